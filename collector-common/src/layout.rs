@@ -1,0 +1,70 @@
+//! Offsets into kernel structures. rustc emits no CO-RE relocations, so the agent reads these from
+//! the running kernel's BTF and patches them in as constants.
+
+use bytemuck::{Pod, Zeroable};
+
+macro_rules! layout {
+    ($($field:ident = $path:literal,)+) => {
+        #[derive(Clone, Copy, Debug, Pod, Zeroable)]
+        #[repr(C)]
+        pub struct KernelLayout {
+            $(#[doc = $path] pub $field: u32,)+
+        }
+
+        impl KernelLayout {
+            pub const UNSET: Self = Self { $($field: 0,)+ };
+
+            /// Fills each field from its path: a struct's name, then members, joined by dots.
+            pub fn resolve<E>(mut offset: impl FnMut(&str) -> Result<u32, E>) -> Result<Self, E> {
+                Ok(Self { $($field: offset($path)?,)+ })
+            }
+        }
+    };
+}
+
+layout! {
+    task_status = "task_struct.thread_info.status",
+    task_tid = "task_struct.pid",
+    task_pid = "task_struct.tgid",
+    task_comm = "task_struct.comm",
+    task_files = "task_struct.files",
+    task_fs = "task_struct.fs",
+    task_mm = "task_struct.mm",
+    task_signal = "task_struct.signal",
+    signal_live = "signal_struct.live",
+    mm_exe_file = "mm_struct.exe_file",
+    mm_start_code = "mm_struct.start_code",
+    mm_end_code = "mm_struct.end_code",
+    fs_root = "fs_struct.root",
+    fs_pwd = "fs_struct.pwd",
+    files_table = "files_struct.fdt",
+    table_size = "fdtable.max_fds",
+    table_files = "fdtable.fd",
+    file_path = "file.f_path",
+    file_inode = "file.f_inode",
+    file_private = "file.private_data",
+    inode_mode = "inode.i_mode",
+    inode_number = "inode.i_ino",
+    inode_generation = "inode.i_generation",
+    inode_super = "inode.i_sb",
+    super_magic = "super_block.s_magic",
+    dentry_parent = "dentry.d_parent",
+    dentry_hash = "dentry.d_name.hash_len",
+    dentry_name = "dentry.d_name.name",
+    vfsmount_root = "vfsmount.mnt_root",
+    mount_vfsmount = "mount.mnt",
+    mount_parent = "mount.mnt_parent",
+    mount_point = "mount.mnt_mountpoint",
+    socket_sock = "socket.sk",
+    sock_family = "sock_common.skc_family",
+    sock_ports = "sock_common.skc_portpair",
+    sock_local_v4 = "sock_common.skc_rcv_saddr",
+    sock_peer_v4 = "sock_common.skc_daddr",
+    sock_local_v6 = "sock_common.skc_v6_rcv_saddr",
+    sock_peer_v6 = "sock_common.skc_v6_daddr",
+    sock_protocol = "sock.sk_protocol",
+    unix_address = "unix_sock.addr",
+    unix_peer = "unix_sock.peer",
+    unix_address_len = "unix_address.len",
+    unix_address_name = "unix_address.name",
+}

@@ -1,0 +1,94 @@
+//! Values of the maps other than the ring.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{Address, ClassSet, Generation, Nanos, Wait, code};
+
+/// Fixed when the probes are loaded.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Constants {
+    pub ring_size: u64,
+    /// The length of a jiffy.
+    pub tick: Nanos,
+}
+
+/// The flags in force, copied into a thread's slot when a wait begins.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Switches {
+    pub generation: Generation,
+    pub enabled: ClassSet,
+    pub timed: ClassSet,
+    /// Classes timed with the tick instead of the fine clock.
+    pub coarse: ClassSet,
+}
+
+/// Written by the agent, read by the probes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Control {
+    pub switches: Switches,
+    /// A change makes the probes send every name again.
+    pub name_epoch: u32,
+    /// A change makes the probes forget the minimum and maximum of each [`Spill`].
+    pub spill_epoch: u32,
+}
+
+code! {
+    TargetState {
+        TRACED,
+        /// Started by `run`, and still running our code.
+        UNTIL_EXEC,
+    }
+}
+
+/// A thread's wait in progress.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Slot {
+    pub wait: Wait,
+    pub switches: Switches,
+    /// The lock that the thread last asked for, until it wakes someone.
+    pub chain_word: Address,
+    /// Set once `wait` is whole, and cleared when the call returns.
+    pub waiting: u8,
+    /// The last call was broken by a signal, and `restart_syscall` may resume it.
+    pub resumable: u8,
+    /// The chain began at a uprobe.
+    pub chain_counted: u8,
+    pub padding: [u8; 5],
+}
+
+/// Totals of the waits that the ring refused, for one class and direction on one CPU.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Spill {
+    pub count: u64,
+    pub sum: Nanos,
+    pub bytes: u64,
+    /// Zero is unset, so this holds the bits of the minimum inverted.
+    pub inverted_min: u64,
+    pub max: Nanos,
+    pub epoch: u64,
+}
+
+pub const SPILLS_PER_CLASS: u32 = 3;
+
+code! {
+    /// Why the probes lost something.
+    Loss {
+        /// A wait did not fit in the ring.
+        RING_EVENT,
+        /// A thread's start, end or name, or a mapping, did not fit in the ring.
+        RING_LIFECYCLE,
+        /// No slot for a thread, so its wait was not seen.
+        SLOT,
+        /// No room for a new process, so it is not traced.
+        TARGET,
+        /// A 32-bit system call, whose number means something else.
+        COMPAT_CALL,
+        /// The arguments of a call could not be read.
+        ARGUMENT,
+    }
+}

@@ -1,0 +1,152 @@
+//! What goes through the ring. Every record begins with its [`Kind`].
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{Address, Class, FutexCommand, Generation, Nanos, Op, Pid, Tid, Token, Uid, code};
+
+code! {
+    Kind {
+        /// A [`Wait`], then a copy of the top of the user stack.
+        WAIT,
+        /// A [`Path`] that names an object.
+        FILE_NAME,
+        /// A [`Path`] of code that was mapped.
+        MAPPING,
+        /// A [`Path`] of the program that the process now runs.
+        PROGRAM,
+        /// A [`Socket`].
+        SOCKET_NAME,
+        /// The rest are a [`Task`].
+        FORK, EXEC, EXIT, RENAME, SETUID,
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Flags(u8);
+
+impl Flags {
+    pub const NONE: Self = Self(0);
+    /// Wait: `start` and `end` are set.
+    pub const TIMED: Self = Self(1);
+    /// Wait: a uprobe has already counted the call that this futex wait is part of.
+    pub const COUNTED: Self = Self(2);
+    /// Wait: `bytes` is known.
+    pub const SIZED: Self = Self(4);
+    /// Wait: `detail` points to a path in the target.
+    pub const BY_PATH: Self = Self(8);
+    /// Wait: only tells that a file was closed or unlocked, and is no event.
+    pub const NOTICE: Self = Self(16);
+
+    /// Path: too deep or too long, so its leading directories are missing.
+    pub const CUT: Self = Self(1);
+    /// Path: in no directory, as a pipe or an eventfd is.
+    pub const DETACHED: Self = Self(2);
+    /// Path: its first part is the caller's own text, which may hold slashes and dots.
+    pub const TYPED: Self = Self(4);
+
+    /// Task: the last thread of its process.
+    pub const LAST: Self = Self(1);
+
+    pub const fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    pub const fn set(&mut self, flag: Self, on: bool) {
+        self.0 = if on { self.0 | flag.0 } else { self.0 & !flag.0 };
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Registers {
+    pub ip: Address,
+    pub sp: Address,
+    pub bp: Address,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Wait {
+    pub kind: Kind,
+    pub class: Class,
+    pub op: Op,
+    pub flags: Flags,
+    pub generation: Generation,
+    pub pid: Pid,
+    pub tid: Tid,
+    /// Counts the thread's waits.
+    pub sequence: u32,
+    /// The `sequence` of the first of a run of waits on one lock with no wake-up call between them.
+    pub chain: u32,
+    pub start: Nanos,
+    pub end: Nanos,
+    /// The [`Token`] of a file or socket, or the [`Address`] of a futex word or mutex.
+    pub object: u64,
+    /// The futex's expected value, the token at the other end of a transfer, or a path's address.
+    pub detail: u64,
+    pub result: i64,
+    /// Asked for while the wait lasts, then moved.
+    pub bytes: u64,
+    pub registers: Registers,
+    pub fd: i32,
+    /// How much of the stack copy is valid.
+    pub stack_len: u16,
+    pub futex: FutexCommand,
+    /// The class of the locked file, or of the other end of a transfer.
+    pub other_class: Class,
+}
+
+pub const MAX_PATH: usize = 4096;
+
+/// Followed by the path's parts from leaf to root, each ended by a NUL.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Path {
+    pub kind: Kind,
+    pub class: Class,
+    pub flags: Flags,
+    pub padding: u8,
+    pub pid: Pid,
+    pub token: Token,
+    pub inode: u64,
+    /// Where the code lies.
+    pub start: Address,
+    pub end: Address,
+    /// A mapping's offset in its file, or the address at which a new program starts.
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Socket {
+    pub kind: Kind,
+    pub class: Class,
+    pub family: u16,
+    /// In network order.
+    pub peer_port: [u8; 2],
+    pub local_port: u16,
+    pub token: Token,
+    pub inode: u64,
+    pub pid: Pid,
+    pub fd: i32,
+    pub local_ip: [u8; 16],
+    pub peer_ip: [u8; 16],
+    pub unix_path: [u8; 108],
+    pub unix_path_len: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Task {
+    pub kind: Kind,
+    pub flags: Flags,
+    pub padding: [u8; 2],
+    pub uid: Uid,
+    pub pid: Pid,
+    pub tid: Tid,
+    pub parent_pid: Pid,
+    /// Who forked, or the id that the thread had before `exec`.
+    pub parent_tid: Tid,
+    pub name: [u8; 16],
+}

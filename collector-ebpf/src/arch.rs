@@ -1,0 +1,67 @@
+//! All that the probes know of x86-64.
+
+use aya_ebpf::bindings::pt_regs;
+use collector_common::{Address, Registers};
+
+use crate::kernel::{Pointer, offset};
+
+/// Registers that the verifier lets us load directly.
+#[derive(Clone, Copy)]
+pub struct Regs(*const pt_regs);
+
+macro_rules! register {
+    ($regs:expr, $name:ident) => {
+        // SAFETY: `Regs::new` was given the kernel's registers. Volatile keeps the offset constant,
+        // which the verifier demands.
+        unsafe { (&raw const (*$regs.0).$name).read_volatile() }
+    };
+}
+
+impl Regs {
+    /// # Safety
+    ///
+    /// `regs` must be a `pt_regs` pointer that the kernel handed to this program.
+    pub unsafe fn new(regs: *const pt_regs) -> Self {
+        Self(regs)
+    }
+
+    /// A system call's argument. They are still in place when the call returns.
+    #[inline(always)]
+    pub fn arg(self, number: u8) -> u64 {
+        match number {
+            0 => register!(self, rdi),
+            1 => register!(self, rsi),
+            2 => register!(self, rdx),
+            3 => register!(self, r10),
+            4 => register!(self, r8),
+            5 => register!(self, r9),
+            _ => 0,
+        }
+    }
+
+    pub fn call_number(self) -> u64 {
+        register!(self, orig_rax)
+    }
+
+    #[inline(always)]
+    pub fn frame(self) -> Registers {
+        Registers {
+            ip: Address(register!(self, rip)),
+            sp: Address(register!(self, rsp)),
+            bp: Address(register!(self, rbp)),
+        }
+    }
+
+    pub fn is_32_bit_code(self) -> bool {
+        const USER32_CS: u64 = 0x23;
+        register!(self, cs) & 0xffff == USER32_CS
+    }
+}
+
+/// Also true of `int 0x80` from 64-bit code.
+pub fn in_32_bit_call() -> bool {
+    const TS_COMPAT: u32 = 2;
+    Pointer::current_task().read::<u32>(offset!(task_status)) & TS_COMPAT != 0
+}
+
+pub const PAGE_SIZE: u64 = 4096;

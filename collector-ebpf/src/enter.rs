@@ -1,0 +1,241 @@
+//! A system call begins: decide whether it is a wait, on what, and start the clock.
+
+use aya_ebpf::{macros::btf_tracepoint, programs::BtfTracePointContext};
+use collector_common::{
+    Address, Call, Class, ClassSet, Flags, FutexCommand, Loss, NO_ARG, Op, Shape, Slot,
+};
+
+use crate::{
+    arch::{Regs, in_32_bit_call},
+    descriptor::Object,
+    kernel::{current, read_user},
+    maps::{self, lose},
+    slot,
+};
+
+#[btf_tracepoint(function = "sys_enter")]
+fn sys_enter(context: BtfTracePointContext) -> i32 {
+    // SAFETY: the tracepoint's first argument is the caller's registers.
+    let regs = unsafe { Regs::new(context.arg(0)) };
+    enter(regs, maps::call(context.arg(1)));
+    0
+}
+
+#[inline(always)]
+fn enter(regs: Regs, call: Call) -> Option<()> {
+    let no_wait = call.shape == Shape::IGNORED || call.shape.0 >= Shape::MMAP.0;
+    if no_wait && !regs.is_32_bit_code() {
+        return None;
+    }
+    let (pid, tid) = current();
+    if !maps::is_traced(pid) {
+        return None;
+    }
+    if in_32_bit_call() {
+        lose(Loss::COMPAT_CALL);
+        return None;
+    }
+    let slot = slot::find_or_create(tid)?;
+    if call.shape == Shape::RESTART {
+        return resume(slot);
+    }
+    slot::prepare(slot, pid, tid, regs, call.class, call.op)?;
+    let (first, second) = (regs.arg(call.first), regs.arg(call.second));
+    match call.shape {
+        Shape::PLAIN => {}
+        Shape::FUTEX => {
+            let command = FutexCommand::from_op(regs.arg(1));
+            futex(slot, command, first, regs.arg(2), second)?;
+        }
+        Shape::FUTEX_WAIT => futex(slot, FutexCommand::WAIT_BITSET, first, regs.arg(1), second)?,
+        Shape::FUTEX_WAITV => {
+            // The wait goes by the first of its futexes.
+            let [value, word] = read_user::<[u64; 2]>(first).0;
+            futex(slot, FutexCommand::WAITV, word, value, second)?;
+        }
+        Shape::OPEN => return open(slot, first, second),
+        Shape::PATH => by_path(slot, first, second),
+        _ => {
+            slot.wait.fd = first as i32;
+            slot.wait.bytes = second;
+            describe(slot, regs, call)?;
+            if !on_descriptor(slot, call.shape == Shape::TRANSFER) {
+                return None;
+            }
+        }
+    }
+    let gate = slot::gate(slot);
+    if slot.switches.enabled.contains(gate) || slot.wait.flags.has(Flags::NOTICE) {
+        slot.wait.flags.set(Flags::TIMED, slot.switches.timed.contains(gate));
+        slot::begin(slot);
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn resume(slot: &mut Slot) -> Option<()> {
+    (slot.resumable != 0).then(|| {
+        slot.wait.sequence = slot.wait.sequence.wrapping_add(1);
+        slot::begin(slot);
+    })
+}
+
+/// A thread that had to wait for a glibc mutex always makes a wake-up call when it unlocks. So two
+/// waits on one lock with no such call between them belong to one acquisition: a chain.
+#[inline(always)]
+fn futex(
+    slot: &mut Slot,
+    command: FutexCommand,
+    word: u64,
+    value: u64,
+    timeout: u64,
+) -> Option<()> {
+    let last_word = core::mem::take(&mut slot.chain_word).0;
+    if command == FutexCommand::NONE {
+        return None;
+    }
+    let wait = &mut slot.wait;
+    // A writer goes from one word of an rwlock to the word before it.
+    if last_word.wrapping_sub(word) > 4 {
+        wait.chain = wait.sequence;
+        slot.chain_counted = 0;
+    }
+    slot.chain_word = Address(word);
+    wait.flags.set(Flags::COUNTED, slot.chain_counted != 0 && last_word == word);
+    wait.futex = command;
+    wait.op = if timeout == 0 { Op::WAIT } else { Op::TIMED_WAIT };
+    wait.object = word;
+    wait.detail = value;
+    Some(())
+}
+
+/// The class is not known until the call returns, so the clock runs if any class wants it.
+#[inline(always)]
+fn open(slot: &mut Slot, path: u64, flags: u64) -> Option<()> {
+    const O_CREAT: u64 = 0o100;
+    slot.switches.enabled.meets(ClassSet::DESCRIPTORS).then(|| {
+        if flags & O_CREAT != 0 {
+            slot.wait.op = Op::CREATE;
+        }
+        slot.wait.detail = path;
+        slot.wait.flags = Flags::BY_PATH;
+        slot.wait.flags.set(Flags::TIMED, slot.switches.timed.meets(ClassSet::DESCRIPTORS));
+        slot::begin(slot);
+    })
+}
+
+#[inline(always)]
+fn by_path(slot: &mut Slot, path: u64, flags: u64) {
+    const AT_REMOVEDIR: u64 = 0x200;
+    if flags & AT_REMOVEDIR != 0 {
+        slot.wait.class = Class::DIRECTORY;
+    }
+    slot.wait.detail = path;
+    slot.wait.flags = Flags::BY_PATH;
+}
+
+/// Reads what a call on a descriptor asks for. `None` if that is no wait.
+#[inline(always)]
+fn describe(slot: &mut Slot, regs: Regs, call: Call) -> Option<()> {
+    if call.shape == Shape::FLOCK || call.shape == Shape::FCNTL {
+        slot.wait.op = if call.shape == Shape::FLOCK { flock(regs)? } else { fcntl(regs)? };
+        slot.switches.enabled.contains(call.class).then_some(())
+    } else {
+        let sized = call.shape == Shape::DESCRIPTOR && call.second != NO_ARG;
+        slot.wait.flags.set(Flags::SIZED, sized);
+        slot.switches.enabled.meets(ClassSet::DESCRIPTORS).then_some(())
+    }
+}
+
+#[inline(always)]
+fn flock(regs: Regs) -> Option<Op> {
+    // LOCK_SH, LOCK_EX, LOCK_NB and LOCK_UN are 1, 2, 4 and 8.
+    match regs.arg(1) as u32 {
+        1 => Some(Op::READ_LOCK),
+        2 => Some(Op::WRITE_LOCK),
+        5 => Some(Op::TRY_READ_LOCK),
+        6 => Some(Op::TRY_WRITE_LOCK),
+        8 | 12 => Some(Op::UNLOCK),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn fcntl(regs: Regs) -> Option<Op> {
+    // F_SETLK and F_OFD_SETLK, then F_SETLKW and F_OFD_SETLKW.
+    let blocks = match regs.arg(1) as u32 {
+        6 | 37 => false,
+        7 | 38 => true,
+        _ => return None,
+    };
+    // F_RDLCK, F_WRLCK and F_UNLCK are 0, 1 and 2.
+    let (kind, known) = read_user::<i16>(regs.arg(2));
+    if !known {
+        // The kernel will fault the page in, and the exit probe looks again.
+        return Some(if blocks { Op::LOCK } else { Op::TRY_LOCK });
+    }
+    match (kind, blocks) {
+        (0, true) => Some(Op::READ_LOCK),
+        (0, false) => Some(Op::TRY_READ_LOCK),
+        (1, true) => Some(Op::WRITE_LOCK),
+        (1, false) => Some(Op::TRY_WRITE_LOCK),
+        (2, _) => Some(Op::UNLOCK),
+        _ => None,
+    }
+}
+
+/// Decodes an `fcntl` lock whose request could not be read on entry.
+#[inline(always)]
+pub fn fcntl_again(regs: Regs) -> Option<Op> {
+    let op = fcntl(regs)?;
+    if op == Op::LOCK || op == Op::TRY_LOCK {
+        lose(Loss::ARGUMENT);
+    }
+    Some(op)
+}
+
+/// Finds the object behind `wait.fd` and makes sure that the agent has its name.
+#[inline(never)]
+fn on_descriptor(slot: &mut Slot, transfer: bool) -> bool {
+    let mut object = Object::NONE;
+    if !object.identify(slot.wait.fd) {
+        return false;
+    }
+    let wait = &mut slot.wait;
+    let is_lock = wait.class == Class::FLOCK || wait.class == Class::FCNTL;
+    wait.object = object.token.0;
+    wait.other_class = object.class;
+    if !is_lock {
+        wait.class = object.class;
+    }
+    wait.flags.set(Flags::NOTICE, wait.op == Op::UNLOCK);
+    if slot.switches.enabled.contains(wait.class) {
+        object.announce(false);
+    }
+    !transfer || with_source(slot)
+}
+
+/// A transfer is one wait. It belongs to the destination, unless that is only a pipe in between.
+#[inline(never)]
+fn with_source(slot: &mut Slot) -> bool {
+    let mut source = Object::NONE;
+    let wait = &mut slot.wait;
+    if !source.identify(wait.bytes as i32) {
+        return false;
+    }
+    wait.detail = source.token.0;
+    wait.other_class = source.class;
+    if wait.class == Class::PIPE && source.class != Class::PIPE {
+        core::mem::swap(&mut wait.object, &mut wait.detail);
+        core::mem::swap(&mut wait.class, &mut wait.other_class);
+        wait.fd = source.fd;
+        wait.op = Op::READ;
+    }
+    if !slot.switches.enabled.contains(wait.other_class) {
+        wait.detail = 0;
+    }
+    if slot.switches.enabled.contains(source.class) {
+        source.announce(false);
+    }
+    true
+}

@@ -1,0 +1,155 @@
+//! A system call returns: stop the clock, finish the record and push it.
+
+use aya_ebpf::{macros::btf_tracepoint, programs::BtfTracePointContext};
+use collector_common::{Call, Class, Direction, Flags, Kind, Loss, Op, Shape, Slot, Token};
+
+use crate::{
+    arch::{Regs, in_32_bit_call},
+    descriptor::{Object, file_of},
+    enter::fcntl_again,
+    kernel::{Pointer, current, fresh, mix, offset, read_user},
+    lifecycle,
+    maps::{self, lose},
+    path, ring, slot,
+};
+
+#[btf_tracepoint(function = "sys_exit")]
+fn sys_exit(context: BtfTracePointContext) -> i32 {
+    // SAFETY: the tracepoint's first argument is the caller's registers.
+    let regs = unsafe { Regs::new(context.arg(0)) };
+    let call = maps::call(regs.call_number());
+    let result: i64 = context.arg(1);
+    match call.shape {
+        Shape::IGNORED => {}
+        Shape::MMAP | Shape::SETUID => {
+            if result >= 0 && maps::is_traced(current().0) && !in_32_bit_call() {
+                if call.shape == Shape::MMAP {
+                    lifecycle::mapped(regs, result as u64);
+                } else {
+                    lifecycle::changed_user();
+                }
+            }
+        }
+        _ => _ = finish(regs, call, result),
+    }
+    0
+}
+
+#[inline(always)]
+fn finish(regs: Regs, call: Call, result: i64) -> Option<()> {
+    const ERESTART_RESTARTBLOCK: i64 = -516;
+
+    let slot = slot::find(current().1)?;
+    if slot.waiting == 0 {
+        return None;
+    }
+    slot.wait.end = slot::stamp(slot);
+    slot.waiting = 0;
+    slot.resumable = u8::from(result == ERESTART_RESTARTBLOCK);
+    slot.wait.result = result;
+    count_bytes(slot, regs.arg(1));
+
+    let op = slot.wait.op;
+    if call.shape == Shape::OPEN {
+        opened(slot)?;
+    } else if call.shape == Shape::PATH {
+        if result >= 0 {
+            name_by_path(slot, if call.first == 0 { AT_FDCWD } else { regs.arg(0) as i32 });
+        }
+    } else if call.shape == Shape::FCNTL && (op == Op::LOCK || op == Op::TRY_LOCK) {
+        slot.wait.op = fcntl_again(regs)?;
+        slot.wait.flags.set(Flags::NOTICE, slot.wait.op == Op::UNLOCK);
+    } else if slot.wait.fd >= 0 && may_have_new_name(slot) {
+        rename(slot);
+    }
+    ring::push_wait(slot);
+    Some(())
+}
+
+#[inline(never)]
+fn count_bytes(slot: &mut Slot, messages: u64) {
+    const MMSGHDR_SIZE: u64 = 64;
+    const MSG_LEN_OFFSET: u64 = 56;
+    const MAX_MESSAGES: u64 = 1024;
+
+    let wait = &mut slot.wait;
+    let moves_bytes = wait.op.direction() != Direction::Misc;
+    let done = wait.result.max(0) as u64;
+    wait.flags.set(Flags::SIZED, moves_bytes);
+    wait.bytes = if moves_bytes { done } else { 0 };
+    if wait.op == Op::SENDMMSG || wait.op == Op::RECVMMSG {
+        // These return a count of messages, and leave each one's length in the caller's array.
+        wait.bytes = 0;
+        for index in 0..MAX_MESSAGES {
+            if index as i64 >= fresh(&wait.result) {
+                break;
+            }
+            let (len, _) = read_user::<u32>(messages + index * MMSGHDR_SIZE + MSG_LEN_OFFSET);
+            wait.bytes = fresh(&wait.bytes) + u64::from(len);
+        }
+    }
+}
+
+/// A socket gets its address in `connect` or its first `sendto`, and over a long wait the agent
+/// may have dropped the name.
+#[inline(always)]
+fn may_have_new_name(slot: &Slot) -> bool {
+    const LONG_NANOS: u64 = 10_000_000;
+    let wait = &slot.wait;
+    wait.op == Op::CONNECT
+        || (wait.class == Class::UDP && wait.op.direction() == Direction::Write)
+        || wait.end.since(wait.start).0 > LONG_NANOS
+}
+
+#[inline(always)]
+fn rename(slot: &Slot) {
+    let mut object = Object::NONE;
+    if object.identify(slot.wait.fd) && object.token.0 == slot.wait.object {
+        object.announce(slot.wait.op == Op::CONNECT);
+    }
+}
+
+/// A failed open has no object, and counts as a regular file.
+#[inline(always)]
+fn opened(slot: &mut Slot) -> Option<()> {
+    let mut object = Object::NONE;
+    let found = slot.wait.result >= 0 && object.identify(slot.wait.result as i32);
+    let wait = &mut slot.wait;
+    wait.class = object.class;
+    wait.object = object.token.0;
+    wait.fd = object.fd;
+    wait.flags.set(Flags::BY_PATH, false);
+    wait.flags.set(Flags::TIMED, slot.switches.timed.contains(object.class));
+    slot.switches.enabled.contains(object.class).then(|| {
+        if found {
+            // Always, since a directory above the file may have been renamed.
+            object.announce(true);
+        }
+    })
+}
+
+const AT_FDCWD: i32 = -100;
+
+/// Done on return, when the kernel has faulted the text in.
+#[inline(never)]
+fn name_by_path(slot: &mut Slot, directory: i32) {
+    let Some(record) = path::start(Kind::FILE_NAME) else {
+        return;
+    };
+    let wait = &mut slot.wait;
+    let Some(absolute) = record.add_typed(wait.detail) else {
+        return lose(Loss::ARGUMENT);
+    };
+    let fs = Pointer::current_task().follow(offset!(task_fs));
+    let base = if absolute {
+        fs.at(offset!(fs_root))
+    } else if directory == AT_FDCWD {
+        fs.at(offset!(fs_pwd))
+    } else {
+        file_of(directory).at(offset!(file_path))
+    };
+    wait.object = mix(0, u64::from(wait.tid.0) << 32 | u64::from(wait.sequence)) | 1;
+    record.header.class = wait.class;
+    record.header.token = Token(wait.object);
+    record.send(base);
+}

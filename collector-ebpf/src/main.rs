@@ -1,0 +1,29 @@
+//! The probes. They need BTF tracepoints, ring buffers and attach cookies: Linux 5.15.
+
+#![no_std]
+#![no_main]
+#![feature(asm_experimental_arch)]
+
+mod arch;
+mod clock;
+mod descriptor;
+mod enter;
+mod exit;
+mod kernel;
+mod lifecycle;
+mod maps;
+mod path;
+mod ring;
+mod slot;
+mod socket;
+mod uprobe;
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    // The verifier refuses any program that can get here.
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

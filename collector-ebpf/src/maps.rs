@@ -1,0 +1,82 @@
+//! The maps and load-time constants. The agent finds them by name.
+
+use aya_ebpf::{
+    bindings::BPF_F_NO_PREALLOC,
+    macros::map,
+    maps::{Array, HashMap, PerCpuArray, RingBuf},
+};
+use collector_common::{
+    Call, CallTable, Class, Constants, Control, Loss, Nanos, Pid, SPILLS_PER_CLASS, Slot, Spill,
+    TargetState, Tid,
+};
+
+use crate::kernel::{add, fresh, opaque};
+
+const MAX_TASKS: u32 = 65_536;
+
+#[unsafe(no_mangle)]
+// SAFETY: `Call` is plain data.
+static CALLS: CallTable = unsafe { core::mem::zeroed() };
+
+#[unsafe(no_mangle)]
+pub static CONSTANTS: Constants = Constants { ring_size: 0, tick: Nanos(0) };
+
+/// Sized by the agent.
+#[map]
+pub static RING: RingBuf = RingBuf::with_byte_size(4096, 0);
+
+#[map]
+static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
+
+#[map]
+pub static TARGETS: HashMap<Pid, TargetState> =
+    HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static SLOTS: HashMap<Tid, Slot> = HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
+
+/// Threads that are not instrumented. Consulted only for a wait that the agent will never see.
+#[map]
+pub static MUTED: HashMap<Tid, u8> = HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static SPILLS: PerCpuArray<Spill> =
+    PerCpuArray::with_max_entries(Class::ALL.len() as u32 * SPILLS_PER_CLASS, 0);
+
+#[map]
+static LOSSES: PerCpuArray<u64> = PerCpuArray::with_max_entries(Loss::ALL.len() as u32, 0);
+
+#[inline(always)]
+pub fn call(number: u64) -> Call {
+    CALLS.get(opaque(number) as usize).map_or_else(Call::default, fresh)
+}
+
+#[inline(always)]
+pub fn control() -> Option<&'static Control> {
+    CONTROL.get(0)
+}
+
+#[inline(always)]
+pub fn target_state(pid: Pid) -> Option<TargetState> {
+    // SAFETY: the value is one byte, copied at once.
+    unsafe { TARGETS.get(pid) }.copied()
+}
+
+#[inline(always)]
+pub fn is_traced(pid: Pid) -> bool {
+    target_state(pid) == Some(TargetState::TRACED)
+}
+
+/// Borrows a map value for the rest of the program.
+#[inline(always)]
+pub fn borrow<T>(value: Option<*mut T>) -> Option<&'static mut T> {
+    // SAFETY: the kernel keeps a looked-up value alive until the program returns.
+    value.map(|value| unsafe { &mut *value })
+}
+
+#[inline(never)]
+pub fn lose(cause: Loss) {
+    if let Some(count) = borrow(LOSSES.get_ptr_mut(cause.0.into())) {
+        add(count, 1);
+    }
+}

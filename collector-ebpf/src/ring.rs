@@ -1,0 +1,136 @@
+//! Pushing records, and what becomes of those that do not fit.
+
+use aya_ebpf::{
+    bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
+    helpers::generated,
+};
+use collector_common::{Class, Flags, Loss, SPILLS_PER_CLASS, Slot, Wait};
+
+use crate::{
+    arch::PAGE_SIZE,
+    kernel::{add, fresh, opaque},
+    maps::{CONSTANTS, MUTED, RING, SPILLS, borrow, control, lose},
+};
+
+/// Enough to leave libc from any lock or direct I/O call.
+const SHALLOW_STACK: usize = 512;
+/// Enough to leave `printf` too.
+const DEEP_STACK: usize = 2560;
+/// A wait this long is rare enough to afford the deep copy.
+const SLOW_NANOS: u64 = 200_000;
+
+#[repr(C)]
+struct Record<const STACK: usize> {
+    wait: Wait,
+    stack: [u8; STACK],
+}
+
+#[inline(always)]
+fn fill() -> (u64, u64) {
+    (RING.query(BPF_RB_AVAIL_DATA.into()), fresh(&CONSTANTS.ring_size))
+}
+
+/// The agent polls on a timer, and is woken only as the ring fills past each eighth.
+#[inline(always)]
+fn wakeup(used: u64, size: u64, len: usize) -> u64 {
+    let crossed = (used + len as u64 + 8) ^ used >= size / 8;
+    if crossed { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP }.into()
+}
+
+/// Waits and names leave the last eighth free, so that lifecycle records outlast a flood.
+#[inline(always)]
+fn is_crowded(used: u64, size: u64) -> bool {
+    used >= size - size / 8
+}
+
+/// Pushes the finished wait in `slot`, or adds it to the per-CPU totals.
+#[inline(never)]
+pub fn push_wait(slot: &Slot) {
+    let wait = &slot.wait;
+    let (used, size) = fill();
+    let slow = wait.end.since(wait.start).0 >= SLOW_NANOS;
+    let deep = used + (DEEP_STACK as u64) < size / if slow { 2 } else { 32 };
+    let pushed = !is_crowded(used, size)
+        && if deep {
+            push_with_stack::<DEEP_STACK>(wait, used, size)
+        } else {
+            push_with_stack::<SHALLOW_STACK>(wait, used, size)
+        };
+    if !pushed && !wait.flags.has(Flags::NOTICE) {
+        spill(slot);
+    }
+}
+
+#[inline(always)]
+fn push_with_stack<const STACK: usize>(wait: &Wait, used: u64, size: u64) -> bool {
+    let Some(mut entry) = RING.reserve::<Record<STACK>>(0) else {
+        return false;
+    };
+    // SAFETY: the record is plain data in memory that the kernel has reserved for us.
+    let record = unsafe { entry.assume_init_mut() };
+    record.wait = *wait;
+    record.wait.stack_len = copy_stack(&mut record.stack, wait.registers.sp.0);
+    entry.submit(wakeup(used, size, size_of::<Record<STACK>>()));
+    true
+}
+
+/// A copy fails whole if it runs off the top of the stack; then it stops at the page's end.
+#[inline(always)]
+fn copy_stack<const STACK: usize>(stack: &mut [u8; STACK], sp: u64) -> u16 {
+    let to = stack.as_mut_ptr().cast();
+    // SAFETY: both calls pass at most `STACK`, and the helper checks the source.
+    let copy = |len: u64| unsafe { generated::bpf_probe_read_user(to, len as u32, sp as *const _) };
+    if copy(STACK as u64) == 0 {
+        return STACK as u16;
+    }
+    let len = opaque(PAGE_SIZE - sp % PAGE_SIZE);
+    if len < STACK as u64 && copy(len) == 0 { len as u16 } else { 0 }
+}
+
+#[inline(always)]
+fn spill(slot: &Slot) {
+    let wait = &slot.wait;
+    if MUTED.get_ptr(wait.tid).is_some() {
+        return;
+    }
+    lose(Loss::RING_EVENT);
+    let counted = wait.flags.has(Flags::COUNTED);
+    let class = if counted { Class::MUTEX } else { wait.class };
+    if !slot.switches.enabled.contains(class) {
+        return;
+    }
+    let index = u32::from(class.0) * SPILLS_PER_CLASS + wait.op.direction() as u32;
+    let (Some(totals), Some(control)) = (borrow(SPILLS.get_ptr_mut(index)), control()) else {
+        return;
+    };
+    if totals.epoch != u64::from(control.spill_epoch) {
+        totals.epoch = control.spill_epoch.into();
+        totals.inverted_min = 0;
+        totals.max.0 = 0;
+    }
+    if slot.switches.timed.contains(class) {
+        let length = wait.end.since(wait.start);
+        totals.inverted_min = totals.inverted_min.max(!length.0);
+        totals.max.0 = totals.max.0.max(length.0);
+        add(&mut totals.sum.0, length.0);
+    }
+    add(&mut totals.bytes, wait.bytes);
+    add(&mut totals.count, u64::from(!counted));
+}
+
+/// Pushes the name of an object. One that does not fit is sent again at the next use.
+#[inline(always)]
+pub fn push_name(record: &[u8]) -> bool {
+    let (used, size) = fill();
+    !is_crowded(used, size) && RING.output::<[u8]>(record, wakeup(used, size, record.len())).is_ok()
+}
+
+/// Wakes the agent at once, which wants to look at a process while it still lives.
+#[inline(always)]
+pub fn push_lifecycle(record: &[u8]) -> bool {
+    let pushed = RING.output::<[u8]>(record, BPF_RB_FORCE_WAKEUP.into()).is_ok();
+    if !pushed {
+        lose(Loss::RING_LIFECYCLE);
+    }
+    pushed
+}

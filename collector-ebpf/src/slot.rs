@@ -1,0 +1,88 @@
+//! The per-thread slot that holds the wait in progress.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use collector_common::{Class, Flags, FutexCommand, Loss, Nanos, Op, Pid, Slot, Tid};
+
+use crate::{
+    arch::Regs,
+    clock,
+    kernel::barrier,
+    maps::{SLOTS, borrow, control, lose},
+};
+
+// SAFETY: `Slot` is plain data.
+static EMPTY: Slot = unsafe { core::mem::zeroed() };
+
+#[inline(always)]
+pub fn find(tid: Tid) -> Option<&'static mut Slot> {
+    borrow(SLOTS.get_ptr_mut(tid))
+}
+
+#[inline(always)]
+pub fn find_or_create(tid: Tid) -> Option<&'static mut Slot> {
+    find(tid).or_else(|| {
+        let _ = SLOTS.insert(tid, &EMPTY, BPF_NOEXIST.into());
+        let slot = find(tid);
+        if slot.is_none() {
+            lose(Loss::SLOT);
+        }
+        slot
+    })
+}
+
+/// Clears the slot for a new wait, under the flags now in force.
+#[inline(always)]
+pub fn prepare(
+    slot: &mut Slot,
+    pid: Pid,
+    tid: Tid,
+    regs: Regs,
+    class: Class,
+    op: Op,
+) -> Option<()> {
+    slot.waiting = 0;
+    slot.resumable = 0;
+    barrier();
+    slot.switches = control()?.switches;
+    let wait = &mut slot.wait;
+    wait.class = class;
+    wait.other_class = class;
+    wait.op = op;
+    wait.flags = Flags::NONE;
+    wait.futex = FutexCommand::NONE;
+    wait.generation = slot.switches.generation;
+    wait.pid = pid;
+    wait.tid = tid;
+    wait.sequence = wait.sequence.wrapping_add(1);
+    wait.object = 0;
+    wait.detail = 0;
+    wait.result = 0;
+    wait.bytes = 0;
+    wait.fd = -1;
+    wait.registers = regs.frame();
+    Some(())
+}
+
+/// The class whose switches decide on the wait.
+#[inline(always)]
+pub fn gate(slot: &Slot) -> Class {
+    if slot.wait.class.is_synch() { Class::ANY_SYNCH } else { slot.wait.class }
+}
+
+/// Reads the clock that the wait began under.
+#[inline(always)]
+pub fn stamp(slot: &Slot) -> Nanos {
+    if slot.wait.flags.has(Flags::TIMED) {
+        clock::now(slot.switches.coarse.contains(slot.wait.class))
+    } else {
+        Nanos(0)
+    }
+}
+
+/// Starts the clock last, so that the probe's own work is not part of the wait.
+#[inline(always)]
+pub fn begin(slot: &mut Slot) {
+    slot.wait.start = stamp(slot);
+    barrier();
+    slot.waiting = 1;
+}

@@ -1,0 +1,94 @@
+//! A socket's class and addresses.
+
+use aya_ebpf::{macros::map, maps::PerCpuArray};
+use collector_common::{Class, Kind, Socket, Token};
+
+use crate::{
+    descriptor::Object,
+    kernel::{Pointer, current, mix, offset, opaque},
+    maps::borrow,
+    ring,
+};
+
+const AF_UNIX: u16 = 1;
+const AF_INET: u16 = 2;
+const AF_INET6: u16 = 10;
+
+/// Only tracepoints use it, and they are not preempted.
+#[map]
+static SOCKET_SCRATCH: PerCpuArray<Socket> = PerCpuArray::with_max_entries(1, 0);
+
+#[inline(always)]
+fn sock_of(object: &Object) -> Pointer {
+    object.file.follow(offset!(file_private)).follow(offset!(socket_sock))
+}
+
+/// False for a socket's node in a directory, opened with `O_PATH`.
+#[inline(always)]
+pub fn identify(object: &mut Object) -> bool {
+    const TCP: u16 = 6;
+    const UDP: u16 = 17;
+    const MPTCP: u16 = 262;
+
+    let sock = sock_of(object);
+    if sock.is_null() {
+        return false;
+    }
+    let family = sock.read::<u16>(offset!(sock_family));
+    object.class = match (family, sock.read::<u16>(offset!(sock_protocol))) {
+        (AF_UNIX, _) => Class::UNIX,
+        (AF_INET | AF_INET6, TCP | MPTCP) => Class::TCP,
+        (AF_INET | AF_INET6, UDP) => Class::UDP,
+        _ => Class::OTHER_SOCKET,
+    };
+    object.token = Token(mix(mix(0, sock.0), object.inode) | 1);
+    object.stamp = mix(object.token.0, sock.read::<u32>(offset!(sock_ports)).into());
+    true
+}
+
+#[inline(never)]
+pub fn announce(object: &Object) -> bool {
+    let Some(record) = borrow(SOCKET_SCRATCH.get_ptr_mut(0)) else {
+        return false;
+    };
+    let sock = sock_of(object);
+    record.kind = Kind::SOCKET_NAME;
+    record.class = object.class;
+    record.token = object.token;
+    record.inode = object.inode;
+    record.pid = current().0;
+    record.fd = object.fd;
+    record.family = sock.read(offset!(sock_family));
+    record.peer_port = sock.read(offset!(sock_ports));
+    record.local_port = sock.read(offset!(sock_ports) + 2);
+    record.unix_path_len = 0;
+    match record.family {
+        AF_INET => {
+            sock.at(offset!(sock_local_v4)).copy_to(&mut record.local_ip[..4]);
+            sock.at(offset!(sock_peer_v4)).copy_to(&mut record.peer_ip[..4]);
+        }
+        AF_INET6 => {
+            sock.at(offset!(sock_local_v6)).copy_to(&mut record.local_ip);
+            sock.at(offset!(sock_peer_v6)).copy_to(&mut record.peer_ip);
+        }
+        AF_UNIX if offset!(unix_address) != 0 => read_unix_path(sock, record),
+        _ => {}
+    }
+    ring::push_name(bytemuck::bytes_of(record))
+}
+
+/// A client has no address of its own, so it goes by its server's.
+#[inline(always)]
+fn read_unix_path(sock: Pointer, record: &mut Socket) {
+    const FAMILY_SIZE: u32 = 2;
+    let mut address = sock.follow(offset!(unix_address));
+    if address.is_null() {
+        address = sock.follow(offset!(unix_peer)).follow(offset!(unix_address));
+    }
+    let len = address.read::<u32>(offset!(unix_address_len)).saturating_sub(FAMILY_SIZE);
+    let len = opaque(u64::from(len).min(record.unix_path.len() as u64));
+    if let Some(path) = record.unix_path.get_mut(..len as usize) {
+        address.at(offset!(unix_address_name) + FAMILY_SIZE).copy_to(path);
+        record.unix_path_len = len as u32;
+    }
+}

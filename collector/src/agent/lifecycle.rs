@@ -1,0 +1,257 @@
+//! Follows the targets' processes, threads and mappings.
+
+use std::{os::unix::ffi::OsStrExt as _, sync::Arc};
+
+use anyhow::Result;
+use collector_common::{Address, Flags, Kind, Loss, Path, Pid, TargetState, Task, Tid, Uid};
+use hashbrown::{HashMap, HashSet};
+use nix::unistd::User;
+
+use super::{collector::Collector, names};
+use crate::{
+    instrument::{InstrumentId, SynchKind},
+    process::{AddressSpace, Module, Modules, proc},
+    store::{Account, Counter, Store},
+    text,
+};
+
+#[derive(Default)]
+pub struct Target {
+    pub space: AddressSpace,
+    /// The instruments of the locks in its static data.
+    pub instruments: HashMap<(Address, SynchKind), InstrumentId>,
+}
+
+pub struct Targets {
+    pub live: HashMap<Pid, Target>,
+    modules: Modules,
+    users: HashMap<Uid, Arc<str>>,
+    /// Those that the user named.
+    roots: HashSet<Pid>,
+    on_end: Box<dyn Fn() + Send>,
+}
+
+impl Targets {
+    pub fn new(store: &Store, on_end: Box<dyn Fn() + Send>) -> Self {
+        Self {
+            live: HashMap::new(),
+            modules: Modules::new(Arc::clone(&store.counter(Counter::Symbols).memory)),
+            users: HashMap::new(),
+            roots: HashSet::new(),
+            on_end,
+        }
+    }
+
+    fn account(&mut self, uid: Uid, host: Arc<str>) -> Account {
+        let user = self.users.entry(uid).or_insert_with(|| {
+            let entry = User::from_uid(uid.0.into()).ok().flatten();
+            entry.map_or_else(|| uid.to_string(), |user| user.name).into()
+        });
+        Account { uid, user: Arc::clone(user), host }
+    }
+
+    fn open(&mut self, pid: Pid, mapping: &proc::Mapping) -> Arc<Module> {
+        let path = text::from_bytes(&mapping.path);
+        self.modules.open(&path, Some(mapping.inode), &mapping.candidates(pid))
+    }
+
+    fn open_by_name(&mut self, pid: Pid, path: &[u8]) -> Arc<Module> {
+        self.modules.open(&text::from_bytes(path), None, &proc::by_name(pid, path))
+    }
+
+    fn read_mappings(&mut self, pid: Pid) -> Target {
+        let mut target = Target::default();
+        for mapping in proc::code_mappings(pid) {
+            target.space.map(self.open(pid, &mapping), mapping.code, mapping.offset);
+        }
+        target
+    }
+}
+
+/// Stands for the cgroup of a process that was gone before it could be asked.
+const UNKNOWN_HOST: &str = "";
+
+impl Collector {
+    pub fn attach(&mut self, pid: Pid) -> Result<()> {
+        // First the probes, then /proc, so that nothing falls between them.
+        self.probes.add_target(pid, TargetState::TRACED)?;
+        if let Err(error) = proc::ensure_traceable(pid) {
+            self.probes.remove_target(pid);
+            return Err(error);
+        }
+        self.targets.roots.insert(pid);
+        for tid in proc::threads(pid) {
+            self.adopt(pid, tid);
+        }
+        let modules = self.targets.live.get(&pid).map(|it| it.space.modules().cloned().collect());
+        self.uprobes.attach_now(pid, modules.unwrap_or_default())
+    }
+
+    pub fn attach_before_exec(&mut self, pid: Pid, program: &std::path::Path) -> Result<()> {
+        self.probes.add_target(pid, TargetState::UNTIL_EXEC)?;
+        self.adopt_process(pid);
+        // The child still maps our C library, which is most likely the program's too.
+        let mut modules = vec![self.targets.open_by_name(pid, program.as_os_str().as_bytes())];
+        modules
+            .extend(self.targets.live.get(&pid).iter().flat_map(|it| it.space.modules().cloned()));
+        self.uprobes.attach_now(pid, modules)
+    }
+
+    /// Starts to follow a thread whose start was not seen.
+    #[cold]
+    pub fn adopt(&mut self, pid: Pid, tid: Tid) {
+        if !self.targets.live.contains_key(&pid) {
+            self.adopt_process(pid);
+        }
+        if !self.writer.has_thread(tid) {
+            self.start_thread(pid, tid, None, &proc::thread_name(pid, tid).unwrap_or_default());
+        }
+    }
+
+    fn adopt_process(&mut self, pid: Pid) {
+        let host = proc::cgroup(pid).map_or(UNKNOWN_HOST.into(), Arc::from);
+        let status = proc::status(pid);
+        let account = match &status {
+            Some(status) => self.targets.account(status.uid, host),
+            None => Account { uid: Account::UNKNOWN_UID, user: "".into(), host },
+        };
+        let parent = status.map_or(Pid(0), |status| status.parent);
+        let name = proc::thread_name(pid, pid.main_thread()).unwrap_or_default();
+        self.writer.start_process(pid, parent, account, &name, proc::program(pid).as_deref());
+        let target = self.targets.read_mappings(pid);
+        self.targets.live.insert(pid, target);
+    }
+
+    fn start_thread(&mut self, pid: Pid, tid: Tid, parent: Option<Tid>, name: &str) {
+        self.writer.start_thread(pid, tid, parent, name);
+        if self.writer.is_muted(tid) {
+            self.probes.set_muted(tid, true);
+        }
+    }
+
+    pub fn take_task(&mut self, task: &Task) {
+        let Task { pid, tid, .. } = *task;
+        let name = text::from_c_string(&task.name);
+        match task.kind {
+            Kind::FORK => self.forked(task, &name),
+            Kind::RENAME => self.writer.rename_thread(tid, &name),
+            Kind::SETUID => self.follow_user(task),
+            Kind::EXEC => {
+                if !self.targets.live.contains_key(&pid) {
+                    self.adopt_process(pid);
+                }
+                self.finish_acquisitions_of(pid);
+                self.targets.live.insert(pid, Target::default());
+                self.follow_user(task);
+                self.writer.exec(pid, task.parent_tid, &name);
+                self.probes.set_muted(tid, self.writer.is_muted(tid));
+            }
+            Kind::EXIT if task.flags.has(Flags::LAST) => self.end_process(pid),
+            Kind::EXIT => self.end_thread(tid),
+            _ => {}
+        }
+    }
+
+    fn forked(&mut self, task: &Task, name: &str) {
+        let Task { pid, tid, parent_pid, parent_tid, .. } = *task;
+        // Already found under /proc. After a loss, it could instead be a reused id.
+        if self.writer.has_thread(tid) && self.losses[usize::from(Loss::RING_LIFECYCLE.0)] == 0 {
+            return;
+        }
+        self.adopt(parent_pid, parent_tid);
+        if pid != parent_pid {
+            let inherited = self.writer.account(parent_pid).map(|it| Arc::clone(&it.host));
+            let host = proc::cgroup(pid).map(Arc::from).or(inherited);
+            let account = self.targets.account(task.uid, host.unwrap_or(UNKNOWN_HOST.into()));
+            let program = self.writer.program(parent_pid);
+            self.writer.start_process(pid, parent_pid, account, name, program.as_deref());
+            let space =
+                self.targets.live.get(&parent_pid).map(|it| it.space.fork()).unwrap_or_default();
+            space.modules().for_each(|module| self.uprobes.attach_soon(pid, module));
+            self.targets.live.insert(pid, Target { space, ..Target::default() });
+        }
+        self.start_thread(pid, tid, Some(parent_tid), name);
+    }
+
+    /// A process keeps its account until it changes its user, or runs a program in another cgroup.
+    fn follow_user(&mut self, task: &Task) {
+        let Some(old) = self.writer.account(task.pid).cloned() else { return };
+        let host = proc::cgroup(task.pid).map_or_else(|| Arc::clone(&old.host), Arc::from);
+        let new = self.targets.account(task.uid, host);
+        if new != old {
+            self.writer.set_account(task.pid, new);
+            for tid in self.writer.threads_of(task.pid) {
+                self.probes.set_muted(tid, self.writer.is_muted(tid));
+            }
+        }
+    }
+
+    fn finish_acquisitions_of(&mut self, pid: Pid) {
+        for tid in self.writer.threads_of(pid) {
+            self.finish_acquisition(tid);
+        }
+    }
+
+    fn end_thread(&mut self, tid: Tid) {
+        self.finish_acquisition(tid);
+        // We may have muted it after it had gone.
+        if self.writer.is_muted(tid) {
+            self.probes.set_muted(tid, false);
+        }
+        self.writer.end_thread(tid);
+    }
+
+    fn end_process(&mut self, pid: Pid) {
+        for tid in self.writer.threads_of(pid) {
+            self.end_thread(tid);
+        }
+        self.writer.end_process(pid);
+        self.targets.live.remove(&pid);
+        self.uprobes.detach(pid);
+        if self.targets.roots.remove(&pid) && self.targets.roots.is_empty() {
+            (self.targets.on_end)();
+        }
+    }
+
+    pub fn take_mapping(&mut self, header: &Path, parts: &[u8]) {
+        let pid = header.pid;
+        let mapping = proc::Mapping {
+            code: header.start.0..header.end.0,
+            offset: header.offset,
+            inode: header.inode,
+            path: names::join(header, parts),
+        };
+        let module = self.targets.open(pid, &mapping);
+        let is_program = header.kind == Kind::PROGRAM;
+        let interpreter = module.interpreter().filter(|_| is_program);
+        let interpreter = interpreter.map(|path| self.targets.open_by_name(pid, path));
+        let Some(target) = self.targets.live.get_mut(&pid) else { return };
+        self.uprobes.attach_soon(pid, &module);
+        target.instruments.clear();
+        if is_program {
+            self.writer.set_program(pid, &text::from_bytes(&mapping.path));
+            target.space.map_program(module, mapping.code);
+        } else {
+            target.space.map(module, mapping.code, mapping.offset);
+        }
+        if let Some(interpreter) = interpreter {
+            target.space.map_interpreter(interpreter, header.offset);
+        }
+    }
+
+    /// Asks `/proc` for what the ring has lost.
+    pub fn reconcile(&mut self) {
+        for pid in self.targets.live.keys().copied().collect::<Vec<_>>() {
+            if proc::status(pid).is_none_or(|status| status.ended) {
+                self.end_process(pid);
+                continue;
+            }
+            let alive: HashSet<_> = proc::threads(pid).into_iter().collect();
+            for tid in self.writer.threads_of(pid).into_iter().filter(|tid| !alive.contains(tid)) {
+                self.end_thread(tid);
+            }
+            let target = self.targets.read_mappings(pid);
+            self.targets.live.insert(pid, target);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The running agent: one thread that drains the ring into the store, and a handle to ask it things.
+
+mod acquisitions;
+mod collector;
+mod in_progress;
+mod lifecycle;
+mod names;
+mod uprobes;
+mod waits;
+
+use std::{
+    path::PathBuf,
+    sync::{Arc, mpsc},
+    thread,
+};
+
+use anyhow::{Context as _, Result, anyhow};
+use collector_common::Pid;
+
+use self::collector::{Collector, Request};
+pub use self::uprobes::Family;
+use crate::{
+    clock,
+    probe::{self, Waker},
+    store::{
+        Edit, Remote, Store, Writer,
+        variables::{Variable, Variables},
+    },
+};
+
+pub struct Agent {
+    store: Arc<Store>,
+    requests: mpsc::Sender<Request>,
+    waker: Waker,
+}
+
+impl Agent {
+    /// Loads the probes, with no targets yet. `on_end` is called when the last process given to
+    /// [`Agent::attach`] has ended.
+    pub fn start(
+        variables: Variables,
+        families: &[Family],
+        on_end: impl Fn() + Send + 'static,
+    ) -> Result<Self> {
+        let (programs, probes, ring) = probe::load(variables.get(Variable::RingBufferSize) as u32)?;
+        let writer = Writer::new(variables, clock::now());
+        let (store, waker) = (Arc::clone(writer.store()), ring.waker());
+        let uprobes = uprobes::Attacher::start(programs, families, &store)?;
+        let (requests, inbox) = mpsc::channel();
+        let collector = Collector::new(writer, probes, uprobes, Box::new(on_end));
+        thread::Builder::new().name("drain".into()).spawn(move || collector.run(ring, &inbox))?;
+        Ok(Self { store, requests, waker })
+    }
+
+    /// Runs `task` on the drain thread, after every wait that has ended by now.
+    fn ask<R: Send + 'static>(
+        &self,
+        task: impl FnOnce(&mut Collector) -> R + Send + 'static,
+    ) -> Result<R> {
+        let (reply, answer) = mpsc::channel();
+        self.send(Box::new(move |collector| _ = reply.send(task(collector))))?;
+        answer.recv().context(STOPPED)
+    }
+
+    fn send(&self, request: Request) -> Result<()> {
+        self.requests.send(request).map_err(|_| anyhow!(STOPPED))?;
+        self.waker.wake();
+        Ok(())
+    }
+
+    /// Traces running processes, and the children that they start from now on.
+    pub fn attach(&self, pids: Vec<Pid>) -> Result<()> {
+        self.ask(|collector| pids.into_iter().try_for_each(|pid| collector.attach(pid)))?
+    }
+
+    /// Traces a child of ours from the moment that it runs `program`.
+    pub fn attach_before_exec(&self, pid: Pid, program: PathBuf) -> Result<()> {
+        self.ask(move |collector| collector.attach_before_exec(pid, &program))?
+    }
+
+    /// Stops collecting, so that the last report and the last snapshot agree.
+    pub fn freeze(&self) -> Result<()> {
+        self.ask(Collector::freeze)
+    }
+
+    /// Takes the probes off. Slow if there are uprobes.
+    pub fn detach(&self) {
+        // If the thread is gone, so are its probes.
+        let _ = self.ask(|collector| collector.uprobes.stop());
+    }
+}
+
+const STOPPED: &str = "the agent has stopped collecting";
+
+impl Remote for Agent {
+    fn store(&self) -> &Store {
+        &self.store
+    }
+
+    fn catch_up(&self) -> Result<()> {
+        self.ask(|_| ())
+    }
+
+    fn find_waits_in_progress(&self) -> Result<()> {
+        self.ask(Collector::publish_waits_in_progress)
+    }
+
+    fn edit(&self, edits: Vec<Edit>) -> Result<()> {
+        self.ask(|collector| collector.edit(edits))?
+    }
+
+    fn pause_for(&self, read: &mut dyn FnMut()) -> Result<()> {
+        let ((paused, wait_for_pause), (resume, wait_for_resume)) =
+            (mpsc::channel(), mpsc::channel::<()>());
+        self.send(Box::new(move |_| _ = (paused.send(()), wait_for_resume.recv())))?;
+        wait_for_pause.recv().context(STOPPED)?;
+        read();
+        drop(resume);
+        Ok(())
+    }
+}

@@ -1,0 +1,156 @@
+//! Turns the kernel's record of a wait into the store's: which instrument, object and call site.
+
+use std::sync::Arc;
+
+use collector_common::{Address, Class, Direction, Flags, FutexCommand, Op, Token, Wait};
+use hashbrown::HashMap;
+use nix::libc;
+
+use super::collector::Collector;
+use crate::{
+    instrument::{InstrumentId, SynchKind},
+    process::{CodePlace, Lock, LockKind, ModuleId, Origin},
+    store::{Counter, Handle, Observed, Outcome, Place, Subject},
+};
+
+impl Place for CodePlace {
+    fn name(&self) -> &str {
+        self.source()
+    }
+}
+
+#[derive(Default)]
+pub struct Sites(HashMap<(ModuleId, u64), Handle>);
+
+pub const INTERRUPTED: Outcome = Outcome(libc::EINTR);
+
+fn outcome(wait: &Wait) -> Outcome {
+    // The kernel's private ERESTART codes, which a program sees as EINTR or not at all.
+    const RESTARTS: std::ops::RangeInclusive<i32> = 512..=516;
+    let errno = if (-4095..0).contains(&wait.result) { -wait.result as i32 } else { 0 };
+    match errno {
+        0 if wait.class == Class::POLL && wait.result == 0 => Outcome::TIMEOUT,
+        0 if wait.class == Class::MUTEX && wait.op == Op::TRY_LOCK => Outcome::UNKNOWN,
+        libc::ETIMEDOUT if wait.class == Class::FUTEX => Outcome::TIMEOUT,
+        _ if RESTARTS.contains(&errno) => INTERRUPTED,
+        _ => Outcome(errno),
+    }
+}
+
+impl Collector {
+    #[inline]
+    pub fn take_wait(&mut self, wait: &Wait, stack: &[u8]) {
+        if !self.writer.has_thread(wait.tid) {
+            self.adopt(wait.pid, wait.tid);
+        }
+        if wait.class.is_synch() {
+            let (observed, lock) = self.observe_lock(wait, stack);
+            return self.take_lock_wait(wait, observed, lock);
+        }
+        self.finish_acquisition(wait.tid);
+        let Some(observed) = self.observe_call(wait, stack) else { return };
+        let object = self.names.get(Token(wait.object));
+        if wait.flags.has(Flags::NOTICE) {
+            if let Some(file) = object.filter(|_| observed.outcome == Outcome::OK) {
+                self.writer.release(file, wait.pid, observed.instrument);
+            }
+            return;
+        }
+        let nameless = object.is_none() && wait.object != 0;
+        self.writer.record(&observed, object.map_or(Subject::None, Subject::Io));
+        if nameless {
+            self.lose(Counter::Names);
+        }
+        if wait.detail != 0 && wait.bytes != 0 {
+            self.take_far_end(wait);
+        }
+    }
+
+    fn take_far_end(&mut self, wait: &Wait) {
+        let direction = if wait.op == Op::READ { Direction::Write } else { Direction::Read };
+        match self.names.get(Token(wait.detail)) {
+            Some(object) => self.writer.record_bytes(wait.tid, object, direction, wait.bytes),
+            None => self.lose(Counter::Names),
+        }
+    }
+
+    /// For any wait but a lock's.
+    #[inline]
+    pub fn observe_call(&mut self, wait: &Wait, stack: &[u8]) -> Option<Observed> {
+        let instrument = InstrumentId::of_class(wait.class)?;
+        let origin = self.walk(wait, stack);
+        Some(self.observe(wait, instrument, &origin))
+    }
+
+    /// `None` for the wait if its instrument was disabled when it began.
+    pub fn observe_lock(&mut self, wait: &Wait, stack: &[u8]) -> (Option<Observed>, Lock) {
+        let origin = self.walk(wait, stack);
+        let lock = Lock::identify(wait, &origin);
+        let instrument = match lock.kind {
+            LockKind::Object(kind) => self.instrument_at(wait, kind, lock.address),
+            LockKind::Internal => InstrumentId::LIBC_INTERNAL,
+            LockKind::Join => InstrumentId::JOIN,
+        };
+        let flags = self.writer.flags(instrument, wait.generation);
+        let observed = flags.enabled.then(|| {
+            let mut observed = self.observe(wait, instrument, &origin);
+            observed.op = lock.op;
+            observed.times = observed.times.filter(|_| flags.timed);
+            // The word changed before the thread could sleep, which is no error to libc.
+            if observed.outcome == Outcome(libc::EAGAIN)
+                && lock.kind != LockKind::Object(SynchKind::Futex)
+            {
+                observed.outcome = Outcome::OK;
+            }
+            observed
+        });
+        (observed, lock)
+    }
+
+    #[inline]
+    fn walk(&mut self, wait: &Wait, stack: &[u8]) -> Origin {
+        let at_entry = wait.class == Class::MUTEX && wait.futex == FutexCommand::NONE;
+        let target = self.targets.live.get_mut(&wait.pid);
+        target.map(|it| it.space.walk(wait.registers, stack, at_entry)).unwrap_or_default()
+    }
+
+    #[inline]
+    fn observe(&mut self, wait: &Wait, instrument: InstrumentId, origin: &Origin) -> Observed {
+        Observed {
+            tid: wait.tid,
+            instrument,
+            op: wait.op,
+            times: wait.flags.has(Flags::TIMED).then_some((wait.start, wait.end)),
+            outcome: outcome(wait),
+            bytes: wait.flags.has(Flags::SIZED).then_some(wait.bytes),
+            site: origin.caller.and_then(|caller| self.site(wait, caller)).unwrap_or_default(),
+            continued: false,
+        }
+    }
+
+    #[inline]
+    fn site(&mut self, wait: &Wait, caller: Address) -> Option<Handle> {
+        let (module, address) = self.targets.live.get(&wait.pid)?.space.locate(caller)?;
+        if let Some(&site) = self.sites.0.get(&(module.id, address)) {
+            return Some(site);
+        }
+        let site = self.writer.add_site(CodePlace::new(Arc::clone(module), address))?;
+        self.sites.0.insert((module.id, address), site);
+        Some(site)
+    }
+
+    fn instrument_at(&mut self, wait: &Wait, kind: SynchKind, address: Address) -> InstrumentId {
+        let target = self.targets.live.get_mut(&wait.pid);
+        let named = target.and_then(|target| {
+            let (module, within) = target.space.locate(address)?;
+            Some(*target.instruments.entry((address, kind)).or_insert_with(|| {
+                let symbol = module.data_symbol(within);
+                symbol.map_or_else(
+                    || kind.anonymous(),
+                    |it| self.writer.register(kind, &module.name, &it),
+                )
+            }))
+        });
+        named.unwrap_or_else(|| kind.anonymous())
+    }
+}

@@ -1,0 +1,112 @@
+//! The system calls that are waits. To add one, add a row.
+
+use collector_common::{Call, CallTable, Class, MAX_CALLS, NO_ARG, Op, Shape};
+use nix::libc::{self, c_long};
+
+// Newer than the C library's headers.
+const SYS_IO_PGETEVENTS: c_long = 333;
+const SYS_FUTEX_WAIT: c_long = 455;
+
+const fn call(shape: Shape, op: Op, class: Class, first: u8, second: u8) -> Call {
+    Call { shape, op, class, first, second, padding: [0; 3] }
+}
+
+const fn plain(class: Class, op: Op) -> Call {
+    call(Shape::PLAIN, op, class, NO_ARG, NO_ARG)
+}
+
+const fn on_fd(op: Op) -> Call {
+    call(Shape::DESCRIPTOR, op, Class::REGULAR, 0, NO_ARG)
+}
+
+/// Descriptor, buffer, size.
+const fn sized(op: Op) -> Call {
+    call(Shape::DESCRIPTOR, op, Class::REGULAR, 0, 2)
+}
+
+const fn transfer(to: u8, from: u8) -> Call {
+    call(Shape::TRANSFER, Op::WRITE, Class::REGULAR, to, from)
+}
+
+const fn open(op: Op, path: u8, flags: u8) -> Call {
+    call(Shape::OPEN, op, Class::REGULAR, path, flags)
+}
+
+const fn by_path(op: Op, path: u8) -> Call {
+    call(Shape::PATH, op, Class::REGULAR, path, NO_ARG)
+}
+
+const fn futex(shape: Shape, timeout: u8) -> Call {
+    call(shape, Op::WAIT, Class::FUTEX, 0, timeout)
+}
+
+const fn special(shape: Shape) -> Call {
+    call(shape, Op::IDLE, Class::SLEEP, NO_ARG, NO_ARG)
+}
+
+#[rustfmt::skip]
+const ROWS: &[(&[c_long], Call)] = &[
+    (&[libc::SYS_futex], futex(Shape::FUTEX, 3)),
+    (&[SYS_FUTEX_WAIT], futex(Shape::FUTEX_WAIT, 4)),
+    (&[libc::SYS_futex_waitv], futex(Shape::FUTEX_WAITV, 3)),
+
+    (&[libc::SYS_read, libc::SYS_pread64, libc::SYS_getdents, libc::SYS_getdents64], sized(Op::READ)),
+    (&[libc::SYS_readv, libc::SYS_preadv, libc::SYS_preadv2], on_fd(Op::READ)),
+    (&[libc::SYS_write, libc::SYS_pwrite64], sized(Op::WRITE)),
+    (&[libc::SYS_writev, libc::SYS_pwritev, libc::SYS_pwritev2], on_fd(Op::WRITE)),
+    (&[libc::SYS_sendfile], transfer(0, 1)),
+    (&[libc::SYS_tee], transfer(1, 0)),
+    (&[libc::SYS_splice, libc::SYS_copy_file_range], transfer(2, 0)),
+
+    (&[libc::SYS_open], open(Op::OPEN, 0, 1)),
+    (&[libc::SYS_openat], open(Op::OPEN, 1, 2)),
+    (&[libc::SYS_openat2], open(Op::OPEN, 1, NO_ARG)),
+    (&[libc::SYS_creat], open(Op::CREATE, 0, NO_ARG)),
+    (&[libc::SYS_close], on_fd(Op::CLOSE)),
+    (&[libc::SYS_fsync, libc::SYS_fdatasync, libc::SYS_sync_file_range, libc::SYS_syncfs], on_fd(Op::SYNC)),
+    (&[libc::SYS_sync, libc::SYS_msync], plain(Class::REGULAR, Op::SYNC)),
+    (&[libc::SYS_ftruncate], on_fd(Op::CHSIZE)),
+    (&[libc::SYS_truncate], by_path(Op::CHSIZE, 0)),
+    (&[libc::SYS_fallocate], on_fd(Op::ALLOCATE)),
+    (&[libc::SYS_rename], by_path(Op::RENAME, 0)),
+    (&[libc::SYS_renameat, libc::SYS_renameat2], by_path(Op::RENAME, 1)),
+    (&[libc::SYS_unlink], by_path(Op::DELETE, 0)),
+    (&[libc::SYS_unlinkat], call(Shape::PATH, Op::DELETE, Class::REGULAR, 1, 2)),
+    (&[libc::SYS_rmdir], call(Shape::PATH, Op::DELETE, Class::DIRECTORY, 0, NO_ARG)),
+
+    (&[libc::SYS_connect], on_fd(Op::CONNECT)),
+    (&[libc::SYS_accept, libc::SYS_accept4], on_fd(Op::ACCEPT)),
+    (&[libc::SYS_recvfrom], sized(Op::RECVFROM)),
+    (&[libc::SYS_recvmsg], on_fd(Op::RECVMSG)),
+    (&[libc::SYS_recvmmsg], on_fd(Op::RECVMMSG)),
+    (&[libc::SYS_sendto], sized(Op::SENDTO)),
+    (&[libc::SYS_sendmsg], on_fd(Op::SENDMSG)),
+    (&[libc::SYS_sendmmsg], on_fd(Op::SENDMMSG)),
+
+    (&[libc::SYS_io_uring_enter], plain(Class::IO_URING, Op::SUBMIT)),
+    (&[libc::SYS_io_submit], plain(Class::AIO, Op::SUBMIT)),
+    (&[libc::SYS_io_getevents, SYS_IO_PGETEVENTS], plain(Class::AIO, Op::REAP)),
+
+    (&[libc::SYS_flock], call(Shape::FLOCK, Op::LOCK, Class::FLOCK, 0, NO_ARG)),
+    (&[libc::SYS_fcntl], call(Shape::FCNTL, Op::LOCK, Class::FCNTL, 0, NO_ARG)),
+
+    (&[libc::SYS_poll, libc::SYS_ppoll, libc::SYS_select, libc::SYS_pselect6], plain(Class::POLL, Op::IDLE)),
+    (&[libc::SYS_epoll_wait, libc::SYS_epoll_pwait, libc::SYS_epoll_pwait2], plain(Class::POLL, Op::IDLE)),
+    (&[libc::SYS_nanosleep, libc::SYS_clock_nanosleep], plain(Class::SLEEP, Op::IDLE)),
+    (&[libc::SYS_pause, libc::SYS_rt_sigsuspend, libc::SYS_rt_sigtimedwait], plain(Class::SLEEP, Op::IDLE)),
+    (&[libc::SYS_wait4, libc::SYS_waitid], plain(Class::CHILD, Op::IDLE)),
+
+    (&[libc::SYS_restart_syscall], special(Shape::RESTART)),
+    (&[libc::SYS_mmap], special(Shape::MMAP)),
+    (&[libc::SYS_setuid, libc::SYS_setreuid, libc::SYS_setresuid], special(Shape::SETUID)),
+];
+
+pub fn table() -> CallTable {
+    let mut table = [Call::default(); MAX_CALLS];
+    for &(numbers, call) in ROWS {
+        for &number in numbers {
+            table[number as usize] = call;
+        }
+    }
+    table
+}

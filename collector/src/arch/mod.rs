@@ -1,0 +1,16 @@
+//! All that the agent knows of x86-64.
+
+pub mod calls;
+pub mod code;
+
+pub const NAME: &str = "x86_64";
+
+/// DWARF's numbers for the registers that the probes capture.
+pub const STACK_POINTER: gimli::Register = gimli::X86_64::RSP;
+pub const FRAME_POINTER: gimli::Register = gimli::X86_64::RBP;
+
+/// The CPU's cycle counter.
+pub fn cycles() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction, which touches no memory.
+    unsafe { std::arch::x86_64::_rdtsc() }
+}

@@ -1,0 +1,69 @@
+//! `waitscope agent`
+
+use std::{sync::mpsc, thread, time::Duration};
+
+use anyhow::{Context as _, Result};
+use collector_common::Pid;
+use signal_hook::{
+    consts::{SIGHUP, SIGINT, SIGTERM},
+    iterator::Signals,
+};
+
+use super::{
+    options::Tracing,
+    output::{self, Stream},
+    tracing::Prepared,
+};
+use crate::{process::proc, store::variables::Variables};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A process to trace, with the children that it starts from now on; may be repeated
+    #[arg(short, long, required = true, value_delimiter = ',')]
+    pid: Vec<u32>,
+    /// Stop after this long, such as 10s or 2m
+    #[arg(short, long, value_name = "TIME")]
+    duration: Option<String>,
+    #[command(flatten)]
+    tracing: Tracing,
+}
+
+fn parse_duration(text: &str) -> Result<Duration> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
+    duration.with_context(|| format!("--duration takes a time such as 10s or 2m, not '{text}'"))
+}
+
+pub fn main(args: Args) -> Result<()> {
+    let duration = args.duration.as_deref().map(parse_duration).transpose()?;
+    let settings = args.tracing.settings()?;
+    let pids: Vec<_> = args.pid.into_iter().map(Pid).collect();
+    pids.iter().copied().try_for_each(proc::ensure_traceable)?;
+
+    let (stop, stopped) = mpsc::channel();
+    let mut signals =
+        Signals::new([SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)))?;
+    let on_signal = stop.clone();
+    thread::Builder::new().spawn(move || signals.forever().for_each(|_| _ = on_signal.send(())))?;
+
+    let prepared = Prepared::new(settings, Variables::default(), move || _ = stop.send(()))?;
+    prepared.agent.attach(pids.clone())?;
+    let serving = prepared.serve()?;
+    if !serving.settings.quiet {
+        let pids: Vec<_> = pids.iter().map(Pid::to_string).collect();
+        let until = args.duration.map_or("until Ctrl-C".to_owned(), |time| format!("for {time}"));
+        let socket = serving.socket.display();
+        output::note(&format!(
+            "tracing pid {} {until}; the tables are at {socket}",
+            pids.join(", ")
+        ));
+    }
+    let _ = stopped.recv_timeout(duration.unwrap_or(Duration::MAX));
+    serving.finish(Stream::Out)
+}
+
+/// As under `nohup`.
+fn ignores_hangup() -> bool {
+    let status = procfs::process::Process::myself().and_then(|process| process.status());
+    status.is_ok_and(|status| status.sigign & 1 << (SIGHUP - 1) != 0)
+}

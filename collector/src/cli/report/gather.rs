@@ -1,0 +1,316 @@
+//! The report's content. It comes by SQL, so an agent and a snapshot give the same report.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+
+use super::{Line, Part, Report, Section};
+use crate::{
+    cli::render::plural,
+    sql::Database,
+    tables::{Value, explain_loss},
+    units::short_time,
+};
+
+/// The start of an instrument's name, its class, and the section for that class.
+const CLASSES: &[(&str, &str, Section)] = &[
+    ("wait/synch/mutex/", "mutexes", Section::Locks),
+    ("wait/synch/rwlock/", "read-write locks", Section::Locks),
+    ("wait/synch/sem/", "semaphores", Section::Locks),
+    ("wait/synch/barrier/", "barriers", Section::Locks),
+    ("wait/lock/file/", "file locks", Section::Locks),
+    ("wait/synch/futex/", "other futexes", Section::Futexes),
+    ("wait/io/file/", "file I/O", Section::Files),
+    ("wait/io/async/", "asynchronous I/O", Section::Files),
+    ("wait/io/socket/", "socket I/O", Section::Sockets),
+    ("wait/io/pipe/", "pipe I/O", Section::Pipes),
+    ("wait/synch/cond/", "condition waits", Section::SetApart),
+    ("wait/synch/join/", "joining threads", Section::SetApart),
+    ("wait/idle/poll", "poll, select and epoll", Section::SetApart),
+    ("wait/idle/sleep", "sleeping", Section::SetApart),
+    ("wait/idle/child", "waiting for children", Section::SetApart),
+];
+
+fn class_of(instrument: &str) -> (&'static str, Section) {
+    let class = CLASSES.iter().find(|(prefix, ..)| instrument.starts_with(prefix));
+    class.map_or(("other waits", Section::Locks), |&(_, class, section)| (class, section))
+}
+
+struct Row(Vec<Value>);
+
+impl Row {
+    fn text(&self, at: usize) -> Option<String> {
+        self.0.get(at).filter(|value| **value != Value::Null).map(Value::to_string)
+    }
+
+    fn name(&self) -> String {
+        self.text(0).unwrap_or_default()
+    }
+
+    fn number(&self, at: usize) -> Option<f64> {
+        self.0.get(at)?.as_number()
+    }
+
+    /// For a row that begins with a name and [`TOTALS`].
+    fn line(&self) -> Line {
+        Line {
+            name: self.name(),
+            count: self.number(1),
+            total: self.number(2),
+            max: self.number(3),
+            ..Line::default()
+        }
+    }
+}
+
+const TOTALS: &str = "COUNT_STAR, SUM_TIMER_WAIT, MAX_TIMER_WAIT";
+
+fn rows(database: &mut dyn Database, sql: &str) -> Result<Vec<Row>> {
+    Ok(database.execute(sql)?.rows.into_iter().map(Row).collect())
+}
+
+/// Keeps the `limit` lines with the most time.
+fn top(section: Section, mut lines: Vec<Line>, limit: usize) -> Part {
+    let key = |line: &Line| (line.total.unwrap_or(0.0), line.count.unwrap_or(0.0));
+    lines.sort_by(|a, b| key(b).0.total_cmp(&key(a).0).then(key(b).1.total_cmp(&key(a).1)));
+    let more = lines.len().saturating_sub(limit);
+    lines.truncate(limit);
+    Part { section, lines, more }
+}
+
+pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
+    let instruments = rows(
+        database,
+        &format!(
+            "SELECT EVENT_NAME, {TOTALS}, QUANTILE_50, QUANTILE_95, QUANTILE_99, QUANTILE_999 \
+             FROM events_waits_summary_global_by_event_name WHERE COUNT_STAR > 0"
+        ),
+    )?;
+    let sites = rows(
+        database,
+        &format!(
+            "SELECT EVENT_NAME, {TOTALS}, SOURCE FROM events_waits_summary_by_source \
+             WHERE EVENT_NAME NOT LIKE 'wait/io/%' ORDER BY SUM_TIMER_WAIT DESC, COUNT_STAR DESC"
+        ),
+    )?;
+    let (mut apart, busy): (Vec<_>, Vec<_>) = classes(database, &instruments)?
+        .into_iter()
+        .partition(|(section, _)| *section == Section::SetApart);
+    let locks = |chosen: &dyn Fn(&str) -> bool| locks(&instruments, &sites, chosen);
+    let in_section = |section| locks(&|name| class_of(name).1 == section);
+
+    let mut set_apart =
+        top(Section::SetApart, apart.drain(..).map(|(_, line)| line).collect(), usize::MAX);
+    if let Some(at) = set_apart.lines.iter().position(|line| line.name == "condition waits") {
+        let conditions =
+            top(Section::SetApart, locks(&|name| name.starts_with("wait/synch/cond/")), 2).lines;
+        let indented =
+            conditions.into_iter().map(|line| Line { name: format!("  {}", line.name), ..line });
+        set_apart.lines.splice(at + 1..=at, indented);
+    }
+    let mut notes = Vec::new();
+    let parts = vec![
+        top(Section::Classes, busy.into_iter().map(|(_, line)| line).collect(), usize::MAX),
+        top(Section::Locks, in_section(Section::Locks), 5),
+        top(Section::Futexes, in_section(Section::Futexes), 3),
+        objects(database, Section::Files, "FILE_NAME", 4)?,
+        objects(
+            database,
+            Section::Sockets,
+            "substring_index(EVENT_NAME, '/', -1) || ' ' || OBJECT_NAME",
+            3,
+        )?,
+        objects(database, Section::Pipes, "OBJECT_NAME", 2)?,
+        set_apart,
+        blocked(database, &mut notes)?,
+        lost(database)?,
+    ];
+    notes.extend(setup_notes(database)?);
+    Ok(Report { title: title(database)?, parts, notes })
+}
+
+fn title(database: &mut dyn Database) -> Result<String> {
+    let processes = rows(database, "SELECT NAME, PID FROM processes ORDER BY PROCESS_ID")?;
+    let totals = rows(
+        database,
+        "SELECT (SELECT count(*) FROM threads), VARIABLE_VALUE FROM global_status \
+         WHERE VARIABLE_NAME = 'Uptime_picoseconds'",
+    )?;
+    let [threads, uptime] =
+        [0, 1].map(|at| totals.first().and_then(|row| row.number(at)).unwrap_or(0.0));
+    let mut title = match processes.first() {
+        Some(first) => format!("{} (pid {})", first.name(), first.text(1).unwrap_or_default()),
+        None => "no process on record".to_owned(),
+    };
+    if processes.len() > 1 {
+        title += &format!(" and {}", plural(processes.len() as u64 - 1, "more process"));
+    }
+    Ok(format!("{title}, {}, traced for {}", plural(threads as u64, "thread"), short_time(uptime)))
+}
+
+fn classes(database: &mut dyn Database, instruments: &[Row]) -> Result<Vec<(Section, Line)>> {
+    let mut classes = BTreeMap::<_, (Section, Line)>::new();
+    for row in instruments {
+        let ((class, section), own) = (class_of(&row.name()), row.line());
+        let (_, line) = classes
+            .entry(class)
+            .or_insert((section, Line { name: class.into(), ..Line::default() }));
+        let combine = |a: Option<f64>, b: Option<f64>, how: fn(f64, f64) -> f64| {
+            a.into_iter().chain(b).reduce(how)
+        };
+        line.count = combine(line.count, own.count, |a, b| a + b);
+        line.total = combine(line.total, own.total, |a, b| a + b);
+        line.max = combine(line.max, own.max, f64::max);
+    }
+    let buckets = rows(
+        database,
+        "SELECT EVENT_NAME, BUCKET_TIMER_HIGH - 1000, COUNT_BUCKET \
+         FROM events_waits_histogram_by_event_name ORDER BY BUCKET_NUMBER",
+    )?;
+    for (class, (_, line)) in &mut classes {
+        let own = buckets.iter().filter(|row| class_of(&row.name()).0 == *class);
+        let own: Vec<_> = own.filter_map(|row| row.number(1).zip(row.number(2))).collect();
+        let total: f64 = own.iter().map(|(_, count)| count).sum();
+        line.quantiles = [500.0, 950.0, 990.0, 999.0].map(|share| {
+            let mut seen = 0.0;
+            let (length, _) = own.iter().find(|(_, count)| {
+                seen += count;
+                seen * 1000.0 >= total * share
+            })?;
+            Some(length.min(line.max?))
+        });
+    }
+    Ok(classes.into_values().collect())
+}
+
+/// `mutex hot_lock`, `mutex (no symbol)`, `file lock (flock)`
+fn short_name(instrument: &str) -> String {
+    match instrument.splitn(5, '/').collect::<Vec<_>>()[..] {
+        ["wait", "synch", kind, "pthread" | "os", "anonymous"] => format!("{kind} (no symbol)"),
+        ["wait", "synch", "mutex", "libc", "internal"] => "mutex (inside libc)".to_owned(),
+        ["wait", "synch", "join", ..] => "join".to_owned(),
+        ["wait", "synch", kind, _, symbol] => format!("{kind} {symbol}"),
+        ["wait", "lock", "file", _, call] => format!("file lock ({call})"),
+        _ => instrument.trim_start_matches("wait/").to_owned(),
+    }
+}
+
+/// A line for each named lock, with its worst call site. Locks without a name go by call site.
+fn locks(instruments: &[Row], sites: &[Row], chosen: &dyn Fn(&str) -> bool) -> Vec<Line> {
+    let mut lines = Vec::new();
+    for row in instruments.iter().filter(|row| chosen(&row.name())) {
+        let (name, whole) = (short_name(&row.name()), row.line());
+        let own: Vec<_> = sites.iter().filter(|site| site.0.first() == row.0.first()).collect();
+        let attributed: f64 = own.iter().filter_map(|site| site.number(1)).sum();
+        // After a loss the sites hold only a part, and the whole is the truer number.
+        if name.ends_with(')') && own.len() > 1 && Some(attributed) >= whole.count {
+            lines.extend(own.iter().map(|site| Line {
+                name: name.clone(),
+                detail: site.text(4),
+                ..site.line()
+            }));
+            continue;
+        }
+        let others = if own.len() > 1 { format!(" (+{})", own.len() - 1) } else { String::new() };
+        let detail = own.first().and_then(|site| site.text(4)).map(|source| source + &others);
+        lines.push(Line {
+            name,
+            detail,
+            quantiles: [4, 5, 6, 7].map(|at| row.number(at)),
+            ..whole
+        });
+    }
+    lines
+}
+
+fn objects(
+    database: &mut dyn Database,
+    section: Section,
+    name: &str,
+    limit: usize,
+) -> Result<Part> {
+    let from = format!("FROM {}_summary_by_instance WHERE COUNT_STAR > 0", section.key());
+    let slowest = rows(
+        database,
+        &format!(
+            "SELECT {name}, {TOTALS}, SUM_NUMBER_OF_BYTES_READ, SUM_NUMBER_OF_BYTES_WRITE, SOURCE, \
+             (SELECT count(*) {from}) {from} ORDER BY SUM_TIMER_WAIT DESC, COUNT_STAR DESC LIMIT {limit}"
+        ),
+    )?;
+    let line = |row: &Row| Line {
+        bytes: [4, 5].map(|at| row.number(at)),
+        detail: row.text(6),
+        ..row.line()
+    };
+    let all = slowest.first().and_then(|row| row.number(7)).unwrap_or(0.0) as usize;
+    Ok(Part { section, lines: slowest.iter().map(line).collect(), more: all.saturating_sub(limit) })
+}
+
+fn blocked(database: &mut dyn Database, notes: &mut Vec<String>) -> Result<Part> {
+    const LIMIT: usize = 5;
+    let waiting = rows(
+        database,
+        "SELECT EVENT_NAME, w.THREAD_OS_ID, THREAD_NAME, TIMER_ELAPSED, OPERATION, OBJECT_NAME, SOURCE \
+         FROM events_waits_current w LEFT JOIN threads USING (THREAD_ID) WHERE END_EVENT_ID IS NULL \
+         ORDER BY TIMER_ELAPSED IS NOT NULL, TIMER_ELAPSED DESC",
+    )?;
+    let (idle, mut busy): (Vec<_>, Vec<_>) =
+        waiting.iter().partition(|row| class_of(&row.name()).1 == Section::SetApart);
+    if !idle.is_empty() {
+        let verb = if idle.len() == 1 { "is" } else { "are" };
+        notes.push(format!(
+            "{} {verb} idle or in a condition wait now.",
+            plural(idle.len() as u64, "thread")
+        ));
+    }
+    busy.sort_by_key(|row| class_of(&row.name()).1 != Section::Locks);
+    let line = |row: &&Row| {
+        let text = |at| row.text(at).unwrap_or_default();
+        let what = row
+            .text(5)
+            .map_or_else(|| short_name(&row.name()), |object| format!("{} {object}", text(4)));
+        let place = row.text(6).map(|source| format!(" at {source}")).unwrap_or_default();
+        Line {
+            name: format!("{} (thread {})", text(2), text(1)),
+            total: row.number(3),
+            detail: Some(what + &place),
+            ..Line::default()
+        }
+    };
+    let lines = busy.iter().take(LIMIT).map(line).collect();
+    Ok(Part { section: Section::Blocked, lines, more: busy.len().saturating_sub(LIMIT) })
+}
+
+fn lost(database: &mut dyn Database) -> Result<Part> {
+    let counters =
+        rows(database, "SHOW STATUS WHERE VARIABLE_NAME LIKE '%lost' AND VARIABLE_VALUE > 0")?;
+    let line = |row: &Row| Line {
+        name: row.name(),
+        count: row.number(1),
+        detail: explain_loss(&row.name()),
+        ..Line::default()
+    };
+    Ok(Part { section: Section::Lost, lines: counters.iter().map(line).collect(), more: 0 })
+}
+
+/// What the setup leaves out of the numbers.
+fn setup_notes(database: &mut dyn Database) -> Result<Option<String>> {
+    let checks = [
+        ("instruments disabled", "setup_instruments WHERE ENABLED = 'NO'"),
+        ("instruments not timed", "setup_instruments WHERE ENABLED = 'YES' AND TIMED = 'NO'"),
+        ("consumers off", "setup_consumers WHERE ENABLED = 'NO'"),
+        ("threads not instrumented", "threads WHERE INSTRUMENTED = 'NO'"),
+        ("timers that only count ticks", "setup_timers WHERE TIMER_NAME = 'TICK'"),
+    ];
+    let counts = checks.map(|(_, from)| format!("(SELECT count(*) FROM {from})")).join(", ");
+    let counts = rows(database, &format!("SELECT {counts}"))?;
+    let found = checks.iter().enumerate().filter_map(|(at, (what, _))| {
+        counts
+            .first()?
+            .number(at)
+            .filter(|&count| count > 0.0)
+            .map(|count| format!("{what}: {count}"))
+    });
+    let found: Vec<_> = found.collect();
+    Ok((!found.is_empty()).then(|| format!("The setup leaves some out ({}).", found.join("; "))))
+}

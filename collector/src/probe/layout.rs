@@ -1,0 +1,49 @@
+//! Reads the offsets of kernel fields from BTF.
+
+use anyhow::{Context as _, Result};
+use btf_rs::{Btf, Struct, Type};
+use collector_common::KernelLayout;
+
+use super::requirements::BTF_PATH;
+
+pub fn read() -> Result<KernelLayout> {
+    let btf = Btf::from_file(BTF_PATH).context("cannot read the kernel's BTF")?;
+    KernelLayout::resolve(|path| {
+        // A kernel may lack IPv6, or have Unix sockets in a module. That costs only addresses.
+        let optional = path.starts_with("unix_") || path.contains("_v6_");
+        offset(&btf, path)
+            .or(optional.then_some(0))
+            .with_context(|| format!("this kernel is not supported: its BTF has no {path}"))
+    })
+}
+
+fn offset(btf: &Btf, path: &str) -> Option<u32> {
+    let mut names = path.split('.');
+    let mut outer = btf.resolve_types_by_name(names.next()?).ok()?.into_iter().find_map(record);
+    let mut total = 0;
+    for name in names {
+        let (offset, inner) = member(btf, &outer?, name)?;
+        total += offset;
+        outer = inner;
+    }
+    Some(total)
+}
+
+fn record(candidate: Type) -> Option<Struct> {
+    match candidate {
+        Type::Struct(record) | Type::Union(record) => Some(record),
+        _ => None,
+    }
+}
+
+/// Looks inside anonymous structs and unions too.
+fn member(btf: &Btf, outer: &Struct, name: &str) -> Option<(u32, Option<Struct>)> {
+    outer.members.iter().find_map(|candidate| {
+        let offset = candidate.bit_offset() / 8;
+        let inner = btf.chained_type_iter(candidate).find_map(record);
+        match btf.resolve_name(candidate).unwrap_or_default().as_str() {
+            "" => member(btf, &inner?, name).map(|(within, inner)| (offset + within, inner)),
+            found => (found == name).then_some((offset, inner)),
+        }
+    })
+}

@@ -1,0 +1,118 @@
+//! Reads an ELF file piece by piece. It is not mapped: a target could then crash us by truncating it.
+
+use std::{fs::File, os::unix::fs::FileExt as _};
+
+use object::{
+    CompressedData, CompressionFormat, LittleEndian, ReadCache,
+    elf::{self, CompressionHeader64, FileHeader64},
+    read::elf::{FileHeader as _, ProgramHeader as _, SectionHeader as _},
+};
+
+const LE: LittleEndian = LittleEndian;
+/// The most that is read of one section, compressed or not.
+pub const MAX_SECTION: u64 = 1 << 30;
+const MAX_HEADERS: usize = 4096;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Segment {
+    pub address: u64,
+    pub size: u64,
+    pub offset: u64,
+    pub file_size: u64,
+    pub executable: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Section {
+    name: String,
+    pub address: u64,
+    offset: u64,
+    size: u64,
+    compressed: bool,
+}
+
+#[derive(Debug)]
+pub struct Elf {
+    pub file: File,
+    pub entry: u64,
+    pub interpreter: Option<Vec<u8>>,
+    pub segments: Vec<Segment>,
+    sections: Vec<Section>,
+    len: u64,
+}
+
+impl Elf {
+    /// `None` unless it is a 64-bit ELF file.
+    pub fn parse(file: File) -> Option<Self> {
+        let cache = ReadCache::new(&file);
+        let header = FileHeader64::<LittleEndian>::parse(&cache).ok()?;
+        let programs = header.program_headers(LE, &cache).ok()?;
+        let loaded = programs.iter().take(MAX_HEADERS).filter(|it| it.p_type(LE) == elf::PT_LOAD);
+        let segments = loaded
+            .map(|it| Segment {
+                address: it.p_vaddr(LE),
+                size: it.p_memsz(LE),
+                offset: it.p_offset(LE),
+                file_size: it.p_filesz(LE),
+                executable: it.p_flags(LE).contains(elf::PF_X),
+            })
+            .collect();
+        let table = header.sections(LE, &cache).unwrap_or_default();
+        let stored = table.iter().take(MAX_HEADERS).filter(|it| it.sh_type(LE) != elf::SHT_NOBITS);
+        let sections = stored
+            .map(|it| Section {
+                name: String::from_utf8_lossy(table.section_name(LE, it).unwrap_or_default())
+                    .into(),
+                address: it.sh_addr(LE),
+                offset: it.sh_offset(LE),
+                size: it.sh_size(LE),
+                compressed: it.sh_flags(LE).contains(elf::SHF_COMPRESSED),
+            })
+            .collect();
+        let interpreter = programs.iter().find_map(|it| it.interpreter(LE, &cache).ok()?);
+        let (entry, interpreter) = (header.e_entry(LE), interpreter.map(<[u8]>::to_vec));
+        let len = file.metadata().ok()?.len();
+        Some(Self { file, entry, interpreter, segments, sections, len })
+    }
+
+    fn read(&self, offset: u64, size: u64) -> Option<Vec<u8>> {
+        if size > MAX_SECTION || offset.checked_add(size)? > self.len {
+            return None;
+        }
+        let mut bytes = vec![0; size as usize];
+        self.file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
+    }
+
+    pub fn section(&self, name: &str) -> Option<&Section> {
+        self.sections.iter().find(|section| section.name == name)
+    }
+
+    pub fn read_section(&self, name: &str) -> Option<Vec<u8>> {
+        let section = self.section(name)?;
+        let bytes = self.read(section.offset, section.size)?;
+        if !section.compressed {
+            return Some(bytes);
+        }
+        let (header, data) =
+            object::from_bytes::<CompressionHeader64<LittleEndian>>(&bytes).ok()?;
+        let format = match header.ch_type.get(LE) {
+            elf::ELFCOMPRESS_ZLIB => CompressionFormat::Zlib,
+            elf::ELFCOMPRESS_ZSTD => CompressionFormat::Zstandard,
+            _ => return None,
+        };
+        let uncompressed_size = Some(header.ch_size.get(LE)).filter(|&size| size <= MAX_SECTION)?;
+        Some(CompressedData { format, data, uncompressed_size }.decompress().ok()?.into_owned())
+    }
+
+    pub fn file_offset(&self, address: u64) -> Option<u64> {
+        self.segments.iter().find_map(|segment| {
+            let within =
+                address.checked_sub(segment.address).filter(|&at| at < segment.file_size)?;
+            segment.offset.checked_add(within)
+        })
+    }
+
+    pub fn read_at(&self, address: u64, size: u64) -> Option<Vec<u8>> {
+        self.read(self.file_offset(address)?, size)
+    }
+}

@@ -1,0 +1,199 @@
+//! A program or library file. Each part of it is read when it is first needed.
+
+use std::{
+    collections::HashMap,
+    fs::File,
+    os::{
+        fd::AsRawFd as _,
+        unix::fs::{MetadataExt as _, OpenOptionsExt as _},
+    },
+    path::{Path, PathBuf},
+    sync::{Arc, OnceLock, Weak},
+};
+
+use nix::libc;
+
+use super::{
+    elf::Elf, glibc::Glibc, lines::Lines, symbols::Symbols, unwind::UnwindTable, wrappers,
+};
+use crate::{arch::code::Function, memory::Meter};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ModuleId(u64);
+
+pub struct Module {
+    pub id: ModuleId,
+    /// The file's name, without its directory.
+    pub name: String,
+    /// `None` if the file is gone or is not what it seems. That costs only names.
+    pub(super) elf: Option<Elf>,
+    symbols: OnceLock<Symbols>,
+    unwind: OnceLock<UnwindTable>,
+    glibc: OnceLock<Option<Glibc>>,
+    lines: OnceLock<Option<Lines>>,
+    meter: Arc<Meter>,
+}
+
+impl Module {
+    fn load<'a, T: Default>(
+        &self,
+        part: &'a OnceLock<T>,
+        read: impl FnOnce(&Elf) -> T,
+        bytes: impl FnOnce(&T) -> usize,
+    ) -> &'a T {
+        part.get_or_init(|| {
+            let part = self.elf.as_ref().map(read).unwrap_or_default();
+            self.meter.allocate(bytes(&part));
+            part
+        })
+    }
+
+    pub(super) fn symbols(&self) -> &Symbols {
+        self.load(&self.symbols, Symbols::read, Symbols::bytes)
+    }
+
+    pub(super) fn unwind(&self) -> &UnwindTable {
+        self.load(&self.unwind, UnwindTable::read, UnwindTable::bytes)
+    }
+
+    /// Slow, so never called by the thread that drains the ring.
+    fn lines(&self) -> Option<&Lines> {
+        self.load(&self.lines, Lines::read, lines_bytes).as_ref()
+    }
+
+    /// Its pthread functions, if it is glibc or has glibc linked in.
+    pub(super) fn glibc(&self) -> Option<&Glibc> {
+        self.glibc.get_or_init(|| self.may_hold_libc().then(|| Glibc::read(self))?).as_ref()
+    }
+
+    pub(super) fn is_libc(&self) -> bool {
+        wrappers::is_libc_module(&self.name)
+    }
+
+    fn may_hold_libc(&self) -> bool {
+        self.is_libc()
+            || self.elf.as_ref().is_some_and(|it| it.interpreter.is_none() && it.entry != 0)
+    }
+
+    pub(super) fn is_go(&self) -> bool {
+        self.elf.as_ref().is_some_and(|elf| elf.section(".go.buildinfo").is_some())
+    }
+
+    /// The code of the function that holds `address`.
+    pub(super) fn function(&self, address: u64) -> Option<Function> {
+        const LONGEST: u64 = 1 << 16;
+        let (start, len) = self.unwind().function(address)?;
+        Some(Function { start, code: self.elf.as_ref()?.read_at(start, len.min(LONGEST))? })
+    }
+
+    pub fn file(&self) -> Option<&File> {
+        self.elf.as_ref().map(|elf| &elf.file)
+    }
+}
+
+fn lines_bytes(lines: &Option<Lines>) -> usize {
+    lines.as_ref().map_or(0, |lines| lines.bytes)
+}
+
+impl Drop for Module {
+    fn drop(&mut self) {
+        self.meter.free(self.symbols.get().map_or(0, Symbols::bytes));
+        self.meter.free(self.unwind.get().map_or(0, UnwindTable::bytes));
+        self.meter.free(self.lines.get().map_or(0, lines_bytes));
+    }
+}
+
+/// A call instruction in a module.
+pub struct CodePlace {
+    module: Arc<Module>,
+    /// Of its last byte.
+    address: u64,
+    name: OnceLock<String>,
+}
+
+impl CodePlace {
+    pub fn new(module: Arc<Module>, address: u64) -> Self {
+        Self { module, address, name: OnceLock::new() }
+    }
+
+    /// `file.c:123`, else `function+0x1c`, else `module+0x1a2b`.
+    pub fn source(&self) -> &str {
+        self.name.get_or_init(|| {
+            let (module, returns_to) = (&self.module, self.address.wrapping_add(1));
+            module.lines().and_then(|lines| lines.at(self.address)).unwrap_or_else(|| {
+                let symbols = module.symbols();
+                match symbols.at(self.address) {
+                    Some(it) => {
+                        format!("{}+{:#x}", symbols.name(it), returns_to.wrapping_sub(it.address))
+                    }
+                    None => format!("{}+{returns_to:#x}", module.name),
+                }
+            })
+        })
+    }
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Identity {
+    /// Device, inode, size and time of change.
+    File([u64; 5]),
+    Missing(String),
+}
+
+/// Shares each file among all the processes that map it.
+pub struct Modules {
+    known: HashMap<Identity, Weak<Module>>,
+    last: u64,
+    meter: Arc<Meter>,
+}
+
+impl Modules {
+    pub fn new(meter: Arc<Meter>) -> Self {
+        Self { known: HashMap::new(), last: 0, meter }
+    }
+
+    /// Opens the first of `candidates` that is a regular file with the right inode number, if
+    /// that is known. `path` is only for show.
+    pub fn open(&mut self, path: &str, inode: Option<u64>, candidates: &[PathBuf]) -> Arc<Module> {
+        let name = path.rsplit('/').next().unwrap_or(path).trim_end_matches(" (deleted)");
+        let found = candidates.iter().find_map(|candidate| open_regular(candidate, inode));
+        let (file, identity) = found.map_or_else(
+            || (None, Identity::Missing(path.to_owned())),
+            |(file, identity)| (Some(file), identity),
+        );
+        if let Some(module) = self.known.get(&identity).and_then(Weak::upgrade) {
+            return module;
+        }
+        if self.known.len() == self.known.capacity() {
+            self.known.retain(|_, module| module.strong_count() > 0);
+        }
+        self.last += 1;
+        let module = Arc::new(Module {
+            id: ModuleId(self.last),
+            name: name.to_owned(),
+            elf: file.and_then(Elf::parse),
+            symbols: OnceLock::new(),
+            unwind: OnceLock::new(),
+            glibc: OnceLock::new(),
+            lines: OnceLock::new(),
+            meter: Arc::clone(&self.meter),
+        });
+        if module.elf.is_none() {
+            log::debug!("cannot read {}, so its symbols are unknown", crate::text::printable(path));
+        }
+        self.known.insert(identity, Arc::downgrade(&module));
+        module
+    }
+}
+
+/// Looks before it opens, since opening a FIFO blocks and opening a device can act.
+fn open_regular(path: &Path, inode: Option<u64>) -> Option<(File, Identity)> {
+    let handle = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
+    let it = handle.metadata().ok()?;
+    if !it.is_file() || inode.is_some_and(|inode| inode != it.ino()) {
+        return None;
+    }
+    let file = File::open(format!("/proc/self/fd/{}", handle.as_raw_fd())).ok()?;
+    let identity = [it.dev(), it.ino(), it.len(), it.mtime() as u64, it.mtime_nsec() as u64];
+    Some((file, Identity::File(identity)))
+}

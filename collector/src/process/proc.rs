@@ -1,0 +1,194 @@
+//! What `/proc` says of a process. Nothing here stops it or writes to it.
+
+use std::{
+    ffi::OsStr,
+    fs,
+    io::{self, IoSliceMut},
+    ops::Range,
+    os::unix::ffi::OsStrExt as _,
+    path::PathBuf,
+};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use collector_common::{Address, Pid, Tid, Uid};
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
+
+use crate::text;
+
+fn path(pid: Pid, rest: &str) -> PathBuf {
+    PathBuf::from(format!("/proc/{pid}/{rest}"))
+}
+
+/// Names in these files are the target's own bytes, which need not be UTF-8.
+fn read(pid: Pid, rest: &str) -> io::Result<String> {
+    fs::read(path(pid, rest)).map(|bytes| text::from_bytes(&bytes))
+}
+
+fn link(pid: Pid, rest: &str) -> Option<String> {
+    let target = text::from_bytes(fs::read_link(path(pid, rest)).ok()?.as_os_str().as_bytes());
+    Some(target.strip_suffix(" (deleted)").unwrap_or(&target).to_owned())
+}
+
+fn numbered(pid: Pid, directory: &str) -> impl Iterator<Item = u32> + use<> {
+    let entries = fs::read_dir(path(pid, directory)).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+}
+
+pub struct Status {
+    pub pid: Pid,
+    pub parent: Pid,
+    pub uid: Uid,
+    /// No thread of it runs any more.
+    pub ended: bool,
+}
+
+pub fn status(pid: Pid) -> Option<Status> {
+    let status = read(pid, "status").ok()?;
+    let field = |name: &str| {
+        status.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()
+    };
+    let number = |name| field(name)?.parse().ok();
+    Some(Status {
+        pid: Pid(number("Tgid:")?),
+        parent: Pid(number("PPid:")?),
+        uid: Uid(number("Uid:")?),
+        ended: matches!(field("State:")?, "Z" | "X") && number("Threads:")? <= 1,
+    })
+}
+
+/// Says why `pid` cannot be a target.
+pub fn ensure_traceable(pid: Pid) -> Result<()> {
+    let check = || {
+        let Some(status) = status(pid) else { bail!("no such process") };
+        ensure!(status.pid == pid, "it is a thread; use --pid {}", status.pid);
+        ensure!(!status.ended, "it has already ended");
+        ensure!(pid.0 != std::process::id(), "it is this agent");
+        ensure!(
+            pid.0 != 2 && status.parent.0 != 2 || program(pid).is_some(),
+            "it is a kernel thread"
+        );
+        Ok(())
+    };
+    check().with_context(|| format!("cannot attach to pid {pid}"))
+}
+
+pub fn threads(pid: Pid) -> Vec<Tid> {
+    numbered(pid, "task").map(Tid).collect()
+}
+
+pub fn thread_name(pid: Pid, tid: Tid) -> Option<String> {
+    let name = read(pid, &format!("task/{tid}/comm")).ok()?;
+    Some(name.strip_suffix('\n').unwrap_or(&name).to_owned())
+}
+
+pub fn program(pid: Pid) -> Option<String> {
+    link(pid, "exe")
+}
+
+/// In the unified hierarchy or systemd's, whichever says more.
+pub fn cgroup(pid: Pid) -> Option<String> {
+    let lines = read(pid, "cgroup").ok()?;
+    let paths =
+        lines.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "" | "name=systemd", path] => Some(path),
+            _ => None,
+        });
+    Some(paths.max_by_key(|path| path.len()).unwrap_or("/").to_owned())
+}
+
+pub struct Mapping {
+    pub code: Range<u64>,
+    pub offset: u64,
+    pub inode: u64,
+    pub path: Vec<u8>,
+}
+
+impl Mapping {
+    /// Where to look for the file. The first works even if it has been deleted or replaced.
+    pub fn candidates(&self, pid: Pid) -> Vec<PathBuf> {
+        let mapped = path(pid, &format!("map_files/{:x}-{:x}", self.code.start, self.code.end));
+        [mapped, path(pid, "exe")].into_iter().chain(by_name(pid, &self.path)).collect()
+    }
+}
+
+/// An absolute path as the process sees it, then as we do.
+pub fn by_name(pid: Pid, absolute: &[u8]) -> [PathBuf; 2] {
+    let mut inside = path(pid, "root").into_os_string();
+    inside.push(OsStr::from_bytes(absolute));
+    [inside.into(), OsStr::from_bytes(absolute).into()]
+}
+
+/// The files whose code the process has mapped.
+pub fn code_mappings(pid: Pid) -> Vec<Mapping> {
+    // The list is empty under a main thread that has ended.
+    let mut lists =
+        threads(pid).into_iter().map(|tid| fs::read(path(pid, &format!("task/{tid}/maps"))));
+    let maps = lists.find_map(|list| list.ok().filter(|it| !it.is_empty())).unwrap_or_default();
+    let parse = |line: &[u8]| {
+        let (head, path) = line.split_at(line.iter().position(|&byte| byte == b'/')?);
+        let fields: Vec<_> = str::from_utf8(head).ok()?.split_whitespace().collect();
+        let [range, access, offset, _, inode] = fields[..] else { return None };
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        let (start, end) = range.split_once('-').filter(|_| access.contains('x'))?;
+        Some(Mapping {
+            code: hex(start)?..hex(end)?,
+            offset: hex(offset)?,
+            inode: inode.parse().ok()?,
+            path: path.to_vec(),
+        })
+    };
+    maps.split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+/// As much as can be read of `len` bytes.
+pub fn read_memory(tid: Tid, address: Address, len: usize) -> Vec<u8> {
+    const PAGE: usize = 4096;
+    // A piece is read whole or not at all, so each stays within one page.
+    let (mut at, end) = (address.0 as usize, (address.0 as usize).saturating_add(len));
+    let mut pieces = Vec::new();
+    while at < end {
+        let len = (PAGE - at % PAGE).min(end - at);
+        pieces.push(RemoteIoVec { base: at, len });
+        at += len;
+    }
+    let mut bytes = vec![0; len];
+    let target = nix::unistd::Pid::from_raw(tid.0 as i32);
+    let read = process_vm_readv(target, &mut [IoSliceMut::new(&mut bytes)], &pieces);
+    bytes.truncate(read.unwrap_or(0));
+    bytes
+}
+
+/// Each open descriptor, with the name of what it refers to.
+pub fn descriptors(pid: Pid) -> impl Iterator<Item = (u32, String)> {
+    numbered(pid, "fd").filter_map(move |fd| Some((fd, link(pid, &format!("fd/{fd}"))?)))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FileLock {
+    pub path: String,
+    /// Taken with flock rather than fcntl.
+    pub whole_file: bool,
+    pub exclusive: bool,
+    /// As the kernel prints it: who took it, on which inode, and which bytes.
+    pub identity: String,
+}
+
+/// The locks that the process holds through its descriptors.
+pub fn file_locks(pid: Pid) -> Vec<FileLock> {
+    let mut locks = Vec::new();
+    for (fd, path) in descriptors(pid).filter(|(_, path)| path.starts_with('/')) {
+        let info = read(pid, &format!("fdinfo/{fd}")).unwrap_or_default();
+        for line in info.lines().filter_map(|line| line.strip_prefix("lock:")) {
+            let fields: Vec<_> = line.split_whitespace().collect();
+            if let [_, family @ ("FLOCK" | "POSIX" | "OFDLCK"), _, mode, rest @ ..] = &fields[..] {
+                locks.push(FileLock {
+                    path: path.clone(),
+                    whole_file: *family == "FLOCK",
+                    exclusive: *mode == "WRITE",
+                    identity: rest.join(" "),
+                });
+            }
+        }
+    }
+    locks
+}

@@ -1,0 +1,211 @@
+//! The modules of one process, and the walk from a wait to the code that asked for it.
+
+use std::{ops::Range, sync::Arc};
+
+use collector_common::{Address, Registers};
+use hashbrown::HashMap;
+
+use super::{
+    LockKind, Module,
+    glibc::Purpose,
+    unwind::{Stack, Step},
+    wrappers,
+};
+
+const MAX_FRAMES: usize = 32;
+/// A JIT compiler could supply new addresses without end.
+const MAX_CACHED: usize = 1 << 16;
+
+#[derive(Clone)]
+struct Loaded {
+    module: Arc<Module>,
+    /// Code and static data.
+    range: Range<u64>,
+    bias: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Role {
+    Libc,
+    Wrapper,
+    Caller,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Frame {
+    role: Role,
+    step: Option<Step>,
+    purpose: Option<Purpose>,
+    mutex_sleep: bool,
+    cond_wrefs: Option<u64>,
+}
+
+/// What the stack says of a wait.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Origin {
+    /// Within the instruction that made the call.
+    pub caller: Option<Address>,
+    /// The outermost function of libc that is known to wait.
+    pub(super) purpose: Option<Purpose>,
+    /// That function was called by libc itself.
+    pub(super) called_by_libc: bool,
+    pub(super) in_mutex_sleep: bool,
+    pub(super) cond_wrefs: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct AddressSpace {
+    /// Sorted, and not overlapping.
+    loaded: Vec<Loaded>,
+    frames: HashMap<Address, Frame>,
+}
+
+impl AddressSpace {
+    pub fn fork(&self) -> Self {
+        Self { loaded: self.loaded.clone(), frames: HashMap::new() }
+    }
+
+    pub fn modules(&self) -> impl Iterator<Item = &Arc<Module>> {
+        self.loaded.iter().map(|loaded| &loaded.module)
+    }
+
+    /// Code of `module` is mapped at `code`, from `offset` in its file.
+    pub fn map(&mut self, module: Arc<Module>, code: Range<u64>, offset: u64) {
+        const PAGE_MASK: u64 = 4095;
+        let segments = module.elf.iter().flat_map(|elf| &elf.segments);
+        let segment = segments.filter(|it| it.executable).find(|it| {
+            (it.offset & !PAGE_MASK..it.offset.saturating_add(it.file_size)).contains(&offset)
+        });
+        let shift = segment.map_or(0, |it| it.address.wrapping_sub(it.offset));
+        self.insert(module, code.start.wrapping_sub(offset).wrapping_sub(shift), code);
+    }
+
+    /// The kernel has loaded a program, whose code lies at `code`.
+    pub fn map_program(&mut self, module: Arc<Module>, code: Range<u64>) {
+        let segments = module.elf.iter().flat_map(|elf| &elf.segments);
+        let first = segments.filter(|it| it.executable).map(|it| it.address).min();
+        self.insert(module, code.start.wrapping_sub(first.unwrap_or(0)), code);
+    }
+
+    /// The kernel has loaded a program's interpreter, which starts at `entry`.
+    pub fn map_interpreter(&mut self, module: Arc<Module>, entry: u64) {
+        if let Some(own) = module.elf.as_ref().map(|elf| elf.entry) {
+            self.insert(module, entry.wrapping_sub(own), entry..entry);
+        }
+    }
+
+    fn insert(&mut self, module: Arc<Module>, bias: u64, code: Range<u64>) {
+        let range = module.elf.iter().flat_map(|elf| &elf.segments).fold(code, |range, segment| {
+            let start = segment.address.wrapping_add(bias);
+            range.start.min(start)..range.end.max(start.saturating_add(segment.size))
+        });
+        // Whatever was there has been unmapped.
+        self.loaded.retain(|old| old.range.end <= range.start || range.end <= old.range.start);
+        let at = self.loaded.partition_point(|old| old.range.start < range.start);
+        self.loaded.insert(at, Loaded { module, range, bias });
+        self.frames.clear();
+    }
+
+    /// The module that holds `address`, and the address as that module's file counts it.
+    #[inline]
+    pub fn locate(&self, address: Address) -> Option<(&Arc<Module>, u64)> {
+        let after = self.loaded.partition_point(|loaded| loaded.range.start <= address.0);
+        let loaded = self.loaded[..after].last().filter(|it| it.range.contains(&address.0))?;
+        Some((&loaded.module, address.0.wrapping_sub(loaded.bias)))
+    }
+
+    /// `at_entry` is for a uprobe, where `ip` is the instruction that is about to run.
+    #[inline]
+    pub fn walk(&mut self, mut registers: Registers, stack: &[u8], at_entry: bool) -> Origin {
+        let stack = Stack { base: registers.sp, bytes: stack };
+        let mut origin = Origin::default();
+        for depth in 0..MAX_FRAMES {
+            // Any other `ip` lies just past the instruction that we want.
+            let ip = Address(registers.ip.0.wrapping_sub((depth > 0 || !at_entry).into()));
+            let Some(frame) = self.frame(ip) else { break };
+            match (frame.role, origin.caller) {
+                (Role::Libc, None) => origin.pass(&frame),
+                (Role::Libc, Some(_)) => break,
+                // In case nothing better lies within the copy.
+                (Role::Wrapper, _) => _ = origin.caller.get_or_insert(ip),
+                (Role::Caller, _) => {
+                    origin.caller = Some(ip);
+                    break;
+                }
+            }
+            let Some(next) = frame.step.and_then(|step| step.take(registers, stack)) else { break };
+            registers = next;
+        }
+        origin
+    }
+
+    #[inline]
+    fn frame(&mut self, ip: Address) -> Option<Frame> {
+        if let Some(frame) = self.frames.get(&ip) {
+            return Some(*frame);
+        }
+        let (module, address) = self.locate(ip)?;
+        let frame = Frame::examine(module, address);
+        if self.frames.len() >= MAX_CACHED {
+            self.frames.clear();
+        }
+        self.frames.insert(ip, frame);
+        Some(frame)
+    }
+}
+
+impl Origin {
+    #[inline]
+    fn pass(&mut self, frame: &Frame) {
+        self.in_mutex_sleep |= frame.mutex_sleep;
+        self.called_by_libc = self.purpose.is_some() && frame.purpose.is_none();
+        let internal = self.purpose.is_some_and(|purpose| purpose.kind == LockKind::Internal);
+        if frame.purpose.is_some() && !internal {
+            (self.purpose, self.cond_wrefs) = (frame.purpose, frame.cond_wrefs);
+        }
+    }
+}
+
+impl Frame {
+    #[cold]
+    fn examine(module: &Module, address: u64) -> Self {
+        let (symbols, glibc) = (module.symbols(), module.glibc());
+        let function = glibc.and_then(|it| Some((it, module.unwind().function(address)?.0)));
+        let purpose = function.and_then(|(glibc, start)| glibc.purpose(start));
+        let reserved =
+            || symbols.aliases(address).any(|it| wrappers::is_libc_function(symbols.raw_name(it)));
+        let wraps = |symbol| wrappers::is_wrapper(&symbols.name(symbol), module.is_go());
+        let role = if module.is_libc() || glibc.is_some() && (purpose.is_some() || reserved()) {
+            Role::Libc
+        } else if wrappers::is_wrapper_module(&module.name)
+            || symbols.at(address).is_some_and(wraps)
+        {
+            Role::Wrapper
+        } else {
+            Role::Caller
+        };
+        let step = match role {
+            Role::Caller => None,
+            _ => module.unwind().step(address).or(module.is_go().then_some(Step::FRAME_POINTER)),
+        };
+        Self {
+            role,
+            step,
+            purpose,
+            mutex_sleep: function.is_some_and(|(glibc, start)| glibc.is_mutex_sleep(start)),
+            cond_wrefs: glibc.and_then(|glibc| glibc.cond_wrefs),
+        }
+    }
+}
+
+impl Module {
+    /// The name of the static object that holds `address`.
+    pub fn data_symbol(&self, address: u64) -> Option<String> {
+        self.symbols().at(address).map(|symbol| self.symbols().name(symbol))
+    }
+
+    /// The path of its program interpreter.
+    pub fn interpreter(&self) -> Option<&[u8]> {
+        self.elf.as_ref()?.interpreter.as_deref()
+    }
+}

@@ -1,0 +1,102 @@
+//! A module's symbols, by address.
+
+use object::{
+    LittleEndian as LE,
+    elf::{self, Sym64},
+    read::elf::Sym as _,
+};
+
+use super::elf::Elf;
+use crate::text;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Symbol {
+    pub address: u64,
+    pub size: u32,
+    name: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Symbols {
+    sorted: Vec<Symbol>,
+    names: Vec<u8>,
+}
+
+impl Symbols {
+    pub fn read(elf: &Elf) -> Self {
+        Self::table(elf, ".symtab", ".strtab")
+            .or_else(|| Self::table(elf, ".dynsym", ".dynstr"))
+            .unwrap_or_default()
+    }
+
+    fn table(elf: &Elf, entries: &str, names: &str) -> Option<Self> {
+        let entries = elf.read_section(entries)?;
+        let entries = object::slice_from_all_bytes::<Sym64<LE>>(&entries).ok()?;
+        let mut sorted: Vec<_> = entries
+            .iter()
+            .filter(|it| !it.is_undefined(LE))
+            .filter(|it| matches!(it.st_type(), elf::STT_FUNC | elf::STT_OBJECT))
+            .filter_map(|it| {
+                let size = it.st_size(LE).try_into().ok().filter(|&size| size > 0)?;
+                Some(Symbol { address: it.st_value(LE), size, name: it.st_name(LE) })
+            })
+            .collect();
+        sorted.sort_by_key(|symbol| symbol.address);
+        sorted.shrink_to_fit();
+        Some(Self { sorted, names: elf.read_section(names)? })
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(self.sorted.as_slice()) + self.names.len()
+    }
+
+    /// Without any `@VERSION`.
+    pub fn raw_name(&self, symbol: &Symbol) -> &[u8] {
+        let rest = self.names.get(symbol.name as usize..).unwrap_or_default();
+        rest.split(|&byte| byte == 0 || byte == b'@').next().unwrap_or_default()
+    }
+
+    pub fn name(&self, symbol: &Symbol) -> String {
+        demangle(&text::from_bytes(self.raw_name(symbol)))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &Symbol)> {
+        self.sorted.iter().map(|symbol| (self.raw_name(symbol), symbol))
+    }
+
+    /// Every version of a name.
+    pub fn named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Symbol> {
+        self.iter().filter(move |(own, _)| *own == name.as_bytes()).map(|(_, symbol)| symbol)
+    }
+
+    /// The aliases of the symbol that holds `address`.
+    pub fn aliases(&self, address: u64) -> impl Iterator<Item = &Symbol> {
+        let before = &self.sorted[..self.sorted.partition_point(|it| it.address <= address)];
+        let start = before.last().map(|symbol| symbol.address);
+        let nearest = before.iter().rev().take_while(move |it| Some(it.address) == start);
+        nearest.filter(move |symbol| address - symbol.address < symbol.size.into())
+    }
+
+    /// The symbol that holds `address`, under its plainest name.
+    pub fn at(&self, address: u64) -> Option<&Symbol> {
+        self.aliases(address).min_by_key(|symbol| self.raw_name(symbol).len())
+    }
+}
+
+/// Rust and C++ names without hashes, parameters or return types.
+pub fn demangle(name: &str) -> String {
+    const LONGEST: usize = 1024;
+    let cpp = || {
+        let options = cpp_demangle::DemangleOptions::new().no_params().no_return_type();
+        cpp_demangle::Symbol::new(name).ok()?.demangle_with_options(&options).ok()
+    };
+    let mut plain = match rustc_demangle::try_demangle(name) {
+        Ok(rust) => format!("{rust:#}"),
+        Err(_) if name.starts_with("_Z") && name.len() <= LONGEST => {
+            cpp().unwrap_or_else(|| name.to_owned())
+        }
+        Err(_) => name.to_owned(),
+    };
+    plain.truncate(plain.floor_char_boundary(LONGEST));
+    plain
+}

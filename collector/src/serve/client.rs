@@ -1,0 +1,87 @@
+//! Finds an agent and talks to it.
+
+use std::{
+    io::{BufRead as _, BufReader, ErrorKind, Write as _},
+    os::unix::net::UnixStream,
+    path::Path,
+};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+
+use super::{
+    protocol::{MAX_REQUEST, Reply, Request, TOO_LONG, encode},
+    socket::{default_directory, is_socket, is_stale, sockets_in},
+};
+use crate::{
+    instrument::Rule,
+    sql::{Answer, Database},
+};
+
+pub struct Client(BufReader<UnixStream>);
+
+impl Client {
+    /// With no path, to the one agent that is running.
+    pub fn connect(path: Option<&Path>) -> Result<Self> {
+        path.map_or_else(discover, connect).map(|stream| Self(BufReader::new(stream)))
+    }
+
+    fn ask(&mut self, request: &Request) -> Result<Answer> {
+        const GONE: &str = "the agent has stopped";
+        let request = encode(request)?;
+        ensure!(request.len() <= MAX_REQUEST, TOO_LONG);
+        let mut line = Vec::new();
+        self.0.get_mut().write_all(&request).map_err(|_| anyhow!(GONE))?;
+        ensure!(self.0.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n"), GONE);
+        match serde_json::from_slice(&line).context("the other end is not a waitscope agent")? {
+            Reply::Answer(answer) => Ok(answer),
+            Reply::Error(message) => bail!(message),
+        }
+    }
+}
+
+impl Database for Client {
+    fn execute(&mut self, sql: &str) -> Result<Answer> {
+        self.ask(&Request::Sql(sql.to_owned()))
+    }
+
+    fn apply(&mut self, rules: Vec<Rule>) -> Result<Answer> {
+        self.ask(&Request::Rules(rules))
+    }
+}
+
+fn connect(path: &Path) -> Result<UnixStream> {
+    UnixStream::connect(path).map_err(|error| {
+        let is_socket = is_socket(path);
+        let path = path.display();
+        match error.kind() {
+            ErrorKind::NotFound => anyhow!("no agent is listening on {path}: there is no such socket"),
+            ErrorKind::ConnectionRefused if is_socket => {
+                anyhow!("no agent is listening on {path}: the socket is stale, and a new agent will replace it")
+            }
+            ErrorKind::ConnectionRefused => anyhow!("no agent is listening on {path}: it is not a socket"),
+            ErrorKind::PermissionDenied => {
+                anyhow!("cannot connect to {path}: permission denied; only the agent's user may, so try sudo")
+            }
+            _ => anyhow!("cannot connect to {path}: {error}"),
+        }
+    })
+}
+
+fn discover() -> Result<UnixStream> {
+    let mut sockets = sockets_in(&default_directory());
+    sockets.retain(|path| !is_stale(path));
+    match &sockets[..] {
+        [] => bail!(
+            "no agent is running; start one with `waitscope agent --pid PID`, or give --socket or --snapshot"
+        ),
+        [only] => connect(only),
+        several => {
+            let paths: Vec<_> = several.iter().map(|path| path.display().to_string()).collect();
+            bail!(
+                "{} agents are running; pick one with --socket: {}",
+                paths.len(),
+                paths.join(", ")
+            )
+        }
+    }
+}

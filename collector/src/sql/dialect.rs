@@ -1,0 +1,272 @@
+//! The statements and spellings that MySQL has and SQLite lacks.
+
+use anyhow::{Result, bail};
+
+use super::lexer::{Class, Token, tokens};
+use crate::{
+    instrument::{Pattern, Rule},
+    text::quoted,
+};
+
+pub const SCHEMAS: [&str; 2] = ["performance_schema", "sys"];
+/// MySQL's `/` never truncates. The comment lets a column's name be put back as it was typed.
+pub const DIVIDE: &str = "*1.0/**/ /";
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Command {
+    Sqlite(String),
+    /// An `UPDATE` of `setup_instruments` that is simple enough to reach later instruments too.
+    Rules(Vec<Rule>),
+    Truncate(String),
+    FlushStatus,
+    ShowDatabases,
+    ShowTables(Pattern),
+    Describe(String),
+    Nothing,
+}
+
+/// The tokens that are not blank, read from the front.
+#[derive(Clone, Copy)]
+struct Words<'a>(&'a [Token<'a>]);
+
+impl<'a> Words<'a> {
+    fn next(&mut self) -> Option<&'a Token<'a>> {
+        self.0.split_off_first()
+    }
+
+    fn take(&mut self, word: &str) -> bool {
+        self.0.first().is_some_and(|token| token.is(word)) && self.next().is_some()
+    }
+
+    fn take_any(&mut self, words: &[&str]) -> bool {
+        words.iter().any(|word| self.take(word))
+    }
+
+    fn text(&mut self) -> Option<String> {
+        self.next().filter(|token| token.class == Class::Text).map(Token::unquoted)
+    }
+
+    /// A name that ends the statement.
+    fn last_name(self, statement: &str) -> Result<String> {
+        match self.0 {
+            [name] if name.class != Class::Symbol => Ok(name.unquoted()),
+            _ => bail!("{statement} takes one name"),
+        }
+    }
+}
+
+pub fn translate(sql: &str) -> Result<Command> {
+    let all = without_schemas(sql);
+    let mut kept: Vec<_> = all.iter().copied().filter(|it| it.class != Class::Blank).collect();
+    kept.pop_if(|token| token.is(";"));
+    if kept.iter().any(|token| token.is(";")) {
+        bail!("send one statement at a time");
+    }
+    let mut words = Words(&kept);
+    Ok(if kept.is_empty() {
+        Command::Nothing
+    } else if words.take("TRUNCATE") {
+        words.take("TABLE");
+        Command::Truncate(words.last_name("TRUNCATE")?)
+    } else if words.take("FLUSH") {
+        if !words.take("STATUS") || !words.0.is_empty() {
+            bail!("only FLUSH STATUS is supported");
+        }
+        Command::FlushStatus
+    } else if words.take_any(&["DESCRIBE", "DESC"]) {
+        Command::Describe(words.last_name("DESCRIBE")?)
+    } else if words.take("USE") {
+        let name = words.last_name("USE")?;
+        if !SCHEMAS.iter().any(|schema| schema.eq_ignore_ascii_case(&name)) {
+            bail!("unknown database '{name}'; there are performance_schema and sys");
+        }
+        Command::Nothing
+    } else if words.take("SHOW") {
+        show(words)?
+    } else {
+        rules(words).map_or_else(|| Command::Sqlite(respell(&all)), Command::Rules)
+    })
+}
+
+/// All tables live in one schema.
+fn without_schemas(sql: &str) -> Vec<Token<'_>> {
+    let mut kept: Vec<Token<'_>> = Vec::new();
+    for token in tokens(sql) {
+        let is_schema = |last: &mut Token<'_>| SCHEMAS.iter().any(|schema| last.is(schema));
+        if !(token.text == "." && kept.pop_if(is_schema).is_some()) {
+            kept.push(token);
+        }
+    }
+    kept
+}
+
+fn respell(all: &[Token<'_>]) -> String {
+    let words: Vec<_> = (0..all.len()).filter(|&at| all[at].class != Class::Blank).collect();
+    // `CREATE TEMPORARY TABLE name SELECT ...` may leave out `AS`.
+    let lacks_as = words.get(4).filter(|&&at| {
+        all[words[0]].is("CREATE") && all[words[2]].is("TABLE") && all[at].is("SELECT")
+    });
+    let drops = words.get(1).filter(|&&at| all[words[0]].is("DROP") && all[at].is("TEMPORARY"));
+    let spell = |(at, token): (usize, &Token<'_>)| match token.class {
+        _ if lacks_as == Some(&at) => "AS SELECT".to_owned(),
+        _ if drops == Some(&at) => String::new(),
+        Class::Blank if token.text.starts_with('#') => "\n".to_owned(),
+        Class::Symbol if token.text == "/" => DIVIDE.to_owned(),
+        Class::Symbol if token.text == "<=>" => " IS ".to_owned(),
+        Class::Word if token.is("DIV") => "/".to_owned(),
+        Class::Word if token.is("RLIKE") => "REGEXP".to_owned(),
+        _ => token.text.to_owned(),
+    };
+    all.iter().enumerate().map(spell).collect()
+}
+
+fn show(mut words: Words<'_>) -> Result<Command> {
+    words.take_any(&["GLOBAL", "SESSION", "FULL"]);
+    if words.take_any(&["COLUMNS", "FIELDS"]) && words.take_any(&["FROM", "IN"]) {
+        return Ok(Command::Describe(words.last_name("SHOW COLUMNS FROM")?));
+    }
+    let what = words.next().map(|token| token.text.to_ascii_uppercase()).unwrap_or_default();
+    if what == "TABLES" && words.take_any(&["FROM", "IN"]) {
+        words.next();
+    }
+    let mut rest = words;
+    let pattern = match words.0 {
+        [] => Some("%".to_owned()),
+        [like, pattern] if like.is("LIKE") && pattern.class == Class::Text => {
+            Some(pattern.unquoted())
+        }
+        _ => None,
+    };
+    let filter = match &pattern {
+        Some(pattern) => Some(format!("VARIABLE_NAME LIKE {}", quoted(pattern))),
+        None => rest.take("WHERE").then(|| {
+            // The blanks are gone, and a symbol may be half of an operator.
+            let spaced = |it: &Token<'_>| {
+                if it.class == Class::Symbol {
+                    it.text.to_owned()
+                } else {
+                    format!(" {} ", it.text)
+                }
+            };
+            rest.0.iter().map(spaced).collect()
+        }),
+    };
+    Ok(match (what.as_str(), pattern, filter) {
+        ("DATABASES" | "SCHEMAS", ..) => Command::ShowDatabases,
+        ("TABLES", Some(pattern), _) => Command::ShowTables(Pattern::like(&pattern)),
+        ("STATUS" | "VARIABLES", _, Some(filter)) => Command::Sqlite(format!(
+            "SELECT VARIABLE_NAME AS Variable_name, VARIABLE_VALUE AS Value FROM global_{what} WHERE {filter}"
+        )),
+        _ => bail!(
+            "SHOW takes TABLES, STATUS or VARIABLES, each with an optional LIKE 'pattern', or COLUMNS FROM a table"
+        ),
+    })
+}
+
+/// `UPDATE setup_instruments SET flag = 'YES', ... [WHERE NAME LIKE '...' OR NAME = '...' ...]`
+fn rules(mut words: Words<'_>) -> Option<Vec<Rule>> {
+    (words.take("UPDATE") && words.take("setup_instruments") && words.take("SET")).then_some(())?;
+    let (mut enabled, mut timed) = (None, None);
+    loop {
+        let flag = if words.take("ENABLED") {
+            &mut enabled
+        } else {
+            words.take("TIMED").then_some(&mut timed)?
+        };
+        *flag = match words.take("=").then(|| words.text())??.to_ascii_uppercase().as_str() {
+            "YES" => Some(true),
+            "NO" => Some(false),
+            _ => return None,
+        };
+        if !words.take(",") {
+            break;
+        }
+    }
+    let mut patterns = Vec::new();
+    if !words.take("WHERE") {
+        patterns.push(Pattern::like("%"));
+    }
+    while patterns.is_empty() || words.take("OR") {
+        words.take("NAME").then_some(())?;
+        if words.take("LIKE") {
+            patterns.push(Pattern::like(&words.text()?));
+        } else if words.take("=") {
+            patterns.push(Pattern::exact(&words.text()?));
+        } else {
+            (words.take("IN") && words.take("(")).then_some(())?;
+            patterns.push(Pattern::exact(&words.text()?));
+            while words.take(",") {
+                patterns.push(Pattern::exact(&words.text()?));
+            }
+            words.take(")").then_some(())?;
+        }
+    }
+    let rules = patterns.into_iter().map(|pattern| Rule { pattern, enabled, timed });
+    words.0.is_empty().then(|| rules.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
+
+    use super::*;
+
+    #[test]
+    fn a_schema_is_dropped_from_names_but_not_from_strings() {
+        assert_eq!(
+            translate("SELECT 'sys.a/b' FROM `performance_schema`.threads, SYS.x$y").unwrap(),
+            Command::Sqlite("SELECT 'sys.a/b' FROM threads, x$y".to_owned())
+        );
+    }
+
+    #[test]
+    fn only_a_simple_update_becomes_a_rule() {
+        let update =
+            "update performance_schema.`setup_instruments` set Enabled='no' where name like 'a%'";
+        let rule = Rule { pattern: Pattern::like("a%"), enabled: Some(false), timed: None };
+        assert_eq!(translate(update).unwrap(), Command::Rules(vec![rule]));
+        let narrowed = translate(&format!("{update} AND TIMED = 'YES'")).unwrap();
+        assert!(matches!(narrowed, Command::Sqlite(_)));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(4), cases: 4000, ..Default::default() })]
+
+        #[test]
+        fn a_refusal_is_one_line(words in vec(select(WORDS), 0..8)) {
+            if let Err(error) = translate(&words.join(" ")) {
+                prop_assert_eq!(error.to_string().lines().count(), 1);
+            }
+        }
+    }
+
+    const WORDS: &[&str] = &[
+        "SHOW",
+        "TABLES",
+        "STATUS",
+        "LIKE",
+        "'%'",
+        "WHERE",
+        "CREATE",
+        "TABLE",
+        "SELECT",
+        "DROP",
+        "TEMPORARY",
+        "UPDATE setup_instruments SET",
+        "ENABLED",
+        "=",
+        "'NO'",
+        "NAME",
+        "IN",
+        "(",
+        ")",
+        ",",
+        ";",
+        "sys.",
+        "'",
+        "TRUNCATE",
+        "DESC",
+        "COLUMNS",
+        "FROM",
+    ];
+}

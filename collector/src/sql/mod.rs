@@ -1,0 +1,49 @@
+//! SQL over the tables, by embedded SQLite with a thin layer of MySQL's dialect.
+
+mod authorizer;
+mod dialect;
+mod functions;
+mod lexer;
+mod session;
+pub mod snapshot;
+mod sum;
+mod vtab;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    lexer::{Script, Statement},
+    session::Session,
+};
+use crate::{instrument::Rule, tables::Value};
+
+/// What a statement gives back.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Answer {
+    /// Empty unless the statement returns rows.
+    pub columns: Vec<String>,
+    pub rows: Vec<Vec<Value>>,
+    /// The rows that a write matched.
+    pub matched: u64,
+    pub warnings: Vec<String>,
+}
+
+impl Answer {
+    pub fn new(columns: &[&str], rows: Vec<Vec<Value>>) -> Self {
+        Self {
+            columns: columns.iter().map(|&name| name.to_owned()).collect(),
+            rows,
+            ..Self::default()
+        }
+    }
+}
+
+/// A running agent, here or behind a socket, or a snapshot.
+pub trait Database {
+    /// Runs one statement.
+    fn execute(&mut self, sql: &str) -> Result<Answer>;
+
+    /// Applies the rules all at once.
+    fn apply(&mut self, rules: Vec<Rule>) -> Result<Answer>;
+}

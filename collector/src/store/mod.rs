@@ -1,0 +1,45 @@
+//! Where waits are kept. It knows nothing of eBPF or SQL.
+//!
+//! One thread owns the [`Writer`]. Any number read the [`Store`], and never stop it.
+//!
+//! A wait is stored once on the actor side (thread, then process, account, user and host) and once
+//! on the object side (instance, then instrument). When a record is recycled, its totals fold into
+//! the next one up, and readers add the live records to the folded ones.
+
+mod actors;
+mod container;
+mod events;
+mod histogram;
+mod instruments;
+mod label;
+mod objects;
+mod pages;
+mod pool;
+mod remote;
+mod shared;
+mod stat;
+mod table_stats;
+mod tasks;
+mod truncate;
+pub mod variables;
+mod version;
+mod writer;
+
+use std::sync::atomic;
+
+pub use self::{
+    actors::{Account, Actor, ActorStat, Level, ThreadId},
+    container::{Container, Gauge, Handle},
+    events::{Event, EventId, InProgress, Observed, Outcome, Subject},
+    histogram::{Bucket, Histogram},
+    instruments::{Instrument, InstrumentLabel},
+    label::{Label, SocketAddress},
+    objects::{IoInstance, IoObject, Place, SourceStat, SynchInstance},
+    pool::Head,
+    remote::Remote,
+    shared::{Counter, Store},
+    stat::{IoStat, Stat},
+    table_stats::{Grant, IndexStat, LockStat, LockType, Table, TableHandle},
+    truncate::Truncate,
+    writer::{Edit, Writer},
+};

@@ -1,0 +1,39 @@
+//! How a reader reaches the writer.
+
+use anyhow::{Context as _, Result};
+
+use super::{Edit, Store};
+
+pub trait Remote: Send + Sync {
+    fn store(&self) -> &Store;
+
+    /// Returns once the store holds every wait that ended before the call.
+    fn catch_up(&self) -> Result<()>;
+
+    /// Refreshes [`Store::in_progress`].
+    fn find_waits_in_progress(&self) -> Result<()>;
+
+    /// Makes all of the edits, or none.
+    fn edit(&self, edits: Vec<Edit>) -> Result<()>;
+
+    /// Holds the writer still while `read` runs.
+    fn pause_for(&self, read: &mut dyn FnMut()) -> Result<()>;
+}
+
+impl dyn Remote + '_ {
+    /// Reads something that adds up several records, and must miss none of them.
+    pub fn add_up<R>(&self, read: impl Fn(&Store) -> R) -> Result<R> {
+        const ATTEMPTS: usize = 8;
+        let store = self.store();
+        for attempt in 0..ATTEMPTS {
+            if let Some(result) = store.try_add_up(|| read(store)) {
+                return Ok(result);
+            }
+            std::thread::sleep(std::time::Duration::from_micros(200 << attempt));
+        }
+        // Only a full container under constant churn gets here. A pause beats a wrong total.
+        let mut result = None;
+        self.pause_for(&mut || result = Some(read(store)))?;
+        result.context("the totals could not be read")
+    }
+}

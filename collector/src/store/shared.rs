@@ -1,0 +1,246 @@
+//! The store as readers see it.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, AtomicUsize, Ordering, fence},
+};
+
+use arc_swap::ArcSwap;
+use bytemuck::Pod;
+use collector_common::{Loss, Nanos};
+use crossbeam_utils::CachePadded;
+
+use super::{
+    Actor, ActorStat, Container, Event, Gauge, Grant, InProgress, IndexStat, Instrument,
+    InstrumentLabel, IoInstance, Label, Level, LockStat, Place, SourceStat, SynchInstance, Table,
+    TableHandle,
+    pages::Pages,
+    variables::{Variable, Variables},
+};
+use crate::instrument::{BUILTINS, IoKind, Setup, SynchKind};
+
+macro_rules! counters {
+    ($($variant:ident $lost:expr, $memory:expr, $about:literal;)+) => {
+        /// A loss or a buffer that no variable sizes.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter { $($variant),+ }
+
+        impl Counter {
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
+            /// `Performance_schema_<lost>_lost`
+            pub const fn lost(self) -> Option<&'static str> {
+                match self { $(Self::$variant => $lost),+ }
+            }
+
+            /// `memory/performance_schema/<memory>`
+            pub const fn memory(self) -> Option<&'static str> {
+                match self { $(Self::$variant => $memory),+ }
+            }
+
+            pub const fn about(self) -> &'static str {
+                match self { $(Self::$variant => $about),+ }
+            }
+        }
+    };
+}
+
+// The first rows are the kernel's losses, in the order of `Loss`.
+counters! {
+    RingEvents Some("ring_events"), None, "Waits that did not fit in the ring. They count only in the summaries by event name; raise ring_buffer_size";
+    RingLifecycle Some("ring_lifecycle"), None, "Records of threads, programs and libraries that did not fit in the ring; raise ring_buffer_size";
+    Slots Some("thread_slots"), None, "Waits that were not seen, because the kernel had no slot for their thread";
+    Targets Some("targets"), None, "New processes that the kernel had no room to follow";
+    CompatCalls Some("compat_calls"), None, "32-bit system calls, which are skipped";
+    Arguments Some("arguments"), None, "Waits whose path or lock type could not be read";
+    Names Some("object_names"), Some("names"), "Waits on a file or socket whose name did not arrive";
+    Uprobes Some("uprobe_calls"), None, "Programs that ran for a time without their uprobes, and so show only contended locks for that time";
+    Current None, Some("events_waits_current"), "";
+    Histograms None, Some("events_waits_histogram_by_event_name"), "";
+    Instruments None, Some("setup_instruments"), "";
+    Tokens None, Some("object_tokens"), "";
+    Symbols None, Some("symbols"), "";
+    KernelMaps None, Some("kernel_maps"), "";
+}
+
+impl Counter {
+    pub fn of_loss(cause: Loss) -> Self {
+        Self::ALL[usize::from(cause.0)]
+    }
+}
+
+pub(super) const SYNCH_INSTANCES: [Variable; SynchKind::ALL.len()] = [
+    Variable::MutexInstances,
+    Variable::RwlockInstances,
+    Variable::CondInstances,
+    Variable::SemInstances,
+    Variable::BarrierInstances,
+    Variable::FutexInstances,
+];
+
+pub(super) const SYNCH_CLASSES: [Variable; SynchKind::ALL.len()] = [
+    Variable::MutexClasses,
+    Variable::RwlockClasses,
+    Variable::CondClasses,
+    Variable::SemClasses,
+    Variable::BarrierClasses,
+    Variable::FutexClasses,
+];
+
+const IO_INSTANCES: [Variable; IoKind::ALL.len()] =
+    [Variable::FileInstances, Variable::SocketInstances, Variable::PipeInstances];
+
+const ACTORS: [Variable; Level::ALL.len()] = [
+    Variable::ThreadInstances,
+    Variable::ProcessInstances,
+    Variable::Accounts,
+    Variable::Users,
+    Variable::Hosts,
+];
+
+type Shared<T, L = ()> = Arc<Container<T, L>>;
+
+pub struct Store {
+    pub variables: Variables,
+    /// The zero of every TIMER_START.
+    pub epoch: Nanos,
+    pub setup: ArcSwap<Setup>,
+    pub instruments: Container<Instrument, InstrumentLabel>,
+
+    pub actors: [Shared<Actor, Label>; Level::ALL.len()],
+    pub actor_stats: Shared<ActorStat>,
+
+    pub synch: [Shared<SynchInstance>; SynchKind::ALL.len()],
+    pub io: [Shared<IoInstance, Label>; IoKind::ALL.len()],
+    pub sites: Container<u64, Box<dyn Place>>,
+    pub source_stats: Shared<SourceStat>,
+
+    pub tables: Shared<Table, Label>,
+    pub table_handles: Shared<TableHandle>,
+    pub index_stats: Shared<IndexStat>,
+    pub lock_stats: Container<LockStat>,
+    pub grants: Shared<Grant, Label>,
+
+    /// As of the last time that the writer was asked.
+    pub in_progress: ArcSwap<Vec<InProgress>>,
+    pub(super) latest: Pages<Event>,
+    pub(super) history: Pages<Event>,
+    pub(super) history_long: Pages<Event>,
+    pub(super) history_long_next: AtomicUsize,
+
+    pub(super) clock: AtomicU64,
+    sized: Vec<Arc<Gauge>>,
+    counted: Vec<Arc<Gauge>>,
+    /// Odd while totals are on their way from one record to another.
+    moves: CachePadded<AtomicU64>,
+}
+
+impl Store {
+    pub(super) fn new(variables: Variables, epoch: Nanos) -> Self {
+        let gauges = |count| (0..count).map(|_| Arc::default()).collect::<Vec<Arc<Gauge>>>();
+        let (sized, counted) = (gauges(Variable::ALL.len()), gauges(Counter::ALL.len()));
+        let sizes = Sizes { variables: &variables, gauges: &sized };
+        let gauge = |counter: Counter| Arc::clone(&counted[counter as usize]);
+
+        let classes: usize = SYNCH_CLASSES.iter().map(|&kind| variables.capacity(kind)).sum();
+        let threads = variables.capacity(Variable::ThreadInstances);
+        let [history, history_long] = [Variable::HistorySize, Variable::HistoryLongSize]
+            .map(|size| (variables.capacity(size), Arc::clone(&sized[size as usize])));
+        Self {
+            epoch,
+            clock: AtomicU64::new(epoch.0),
+            setup: ArcSwap::default(),
+            instruments: Container::new(BUILTINS.len() + classes, 64, gauge(Counter::Instruments)),
+            actors: ACTORS.map(|size| sizes.container(size).into()),
+            actor_stats: sizes.container(Variable::ActorStat).into(),
+            synch: SYNCH_INSTANCES.map(|size| sizes.container(size).into()),
+            io: IO_INSTANCES.map(|size| sizes.container(size).into()),
+            sites: sizes.container(Variable::CallSites),
+            source_stats: sizes.container(Variable::SourceStat).into(),
+            tables: sizes.container(Variable::TableInstances).into(),
+            table_handles: sizes.container(Variable::TableHandles).into(),
+            index_stats: sizes.container(Variable::IndexStat).into(),
+            lock_stats: sizes.container(Variable::TableLockStat),
+            grants: sizes.container(Variable::MetadataLocks).into(),
+            in_progress: ArcSwap::default(),
+            latest: Pages::new(threads, 256, gauge(Counter::Current)),
+            history: Pages::new(threads * history.0, 64 * history.0, history.1),
+            history_long: Pages::new(history_long.0, 1024, history_long.1),
+            history_long_next: AtomicUsize::new(0),
+            moves: CachePadded::default(),
+            variables,
+            sized,
+            counted,
+        }
+    }
+
+    /// For how long waits have been collected.
+    pub fn uptime(&self) -> Nanos {
+        Nanos(self.clock.load(Ordering::Relaxed)).since(self.epoch)
+    }
+
+    pub fn gauge(&self, variable: Variable) -> &Arc<Gauge> {
+        &self.sized[variable as usize]
+    }
+
+    pub fn counter(&self, counter: Counter) -> &Arc<Gauge> {
+        &self.counted[counter as usize]
+    }
+
+    /// Each gauge, with the short names of its lost counter and its memory instrument.
+    pub fn gauges(
+        &self,
+    ) -> impl Iterator<Item = (&Gauge, Option<&'static str>, Option<&'static str>)> {
+        let sized = Variable::ALL.iter().map(|&variable| {
+            (&**self.gauge(variable), variable.definition().lost, variable.definition().memory)
+        });
+        sized.chain(Counter::ALL.iter().map(|&it| (&**self.counter(it), it.lost(), it.memory())))
+    }
+
+    /// Reads something that adds up several records. `None` if the writer moved totals between
+    /// records meanwhile, since they might then be missed or counted twice.
+    pub fn try_add_up<R>(&self, read: impl FnOnce() -> R) -> Option<R> {
+        // Pairs with the release in `Move::drop`.
+        let before = self.moves.load(Ordering::Acquire);
+        let result = before.is_multiple_of(2).then(read)?;
+        // Pairs with the fence in `Move::begin`.
+        fence(Ordering::Acquire);
+        (self.moves.load(Ordering::Relaxed) == before).then_some(result)
+    }
+}
+
+struct Sizes<'a> {
+    variables: &'a Variables,
+    gauges: &'a [Arc<Gauge>],
+}
+
+impl Sizes<'_> {
+    fn container<T: Pod, L>(&self, size: Variable) -> Container<T, L> {
+        let gauge = Arc::clone(&self.gauges[size as usize]);
+        Container::new(self.variables.capacity(size), size.definition().page, gauge)
+    }
+}
+
+/// Held by the writer while it moves totals between records.
+pub(super) struct Move(Option<Arc<Store>>);
+
+impl Move {
+    pub fn begin(store: &Arc<Store>) -> Self {
+        let moves = store.moves.load(Ordering::Relaxed);
+        if !moves.is_multiple_of(2) {
+            // Within a larger move.
+            return Self(None);
+        }
+        store.moves.store(moves + 1, Ordering::Relaxed);
+        fence(Ordering::Release);
+        Self(Some(Arc::clone(store)))
+    }
+}
+
+impl Drop for Move {
+    fn drop(&mut self) {
+        if let Some(store) = &self.0 {
+            store.moves.fetch_add(1, Ordering::Release);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! The tables and views. Each is declared once, and that drives SQL, `show`, snapshots and the
+//! reference page.
+
+mod actors;
+mod declare;
+mod events;
+mod file_locks;
+mod instances;
+mod io;
+pub mod reference;
+mod setup;
+mod status;
+mod summaries;
+mod table_stats;
+mod timers;
+mod value;
+mod views;
+
+use std::sync::LazyLock;
+
+use anyhow::{Context as _, Result};
+
+pub use self::{
+    declare::{Assigned, Body, Column, Context, Relation, Rows, Type, Writes},
+    status::{explain_loss, lost_counter_name},
+    value::Value,
+};
+use crate::text;
+
+pub static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
+    [
+        setup::relations(),
+        timers::relations(),
+        actors::relations(),
+        events::relations(),
+        summaries::relations(),
+        instances::relations(),
+        io::relations(),
+        table_stats::relations(),
+        file_locks::relations(),
+        status::relations(),
+        views::relations(),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
+});
+
+pub fn find(name: &str) -> Result<&'static Relation> {
+    let found = RELATIONS.iter().find(|relation| relation.name.eq_ignore_ascii_case(name));
+    found.with_context(|| unknown(name))
+}
+
+pub fn unknown(name: &str) -> String {
+    let names = RELATIONS.iter().map(|relation| relation.name.as_str());
+    format!("unknown table '{name}'{}", text::suggestion(name, names))
+}

@@ -1,0 +1,195 @@
+//! The wait summaries and histograms.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use anyhow::Result;
+
+use super::{
+    Context, Relation,
+    Type::{Address, Integer, Name, Picos, Real, Text},
+    actors::{self, ActorRow},
+    declare::Table,
+};
+use crate::{
+    instrument::{InstrumentId, IoKind},
+    store::{Bucket, Handle, InstrumentLabel, IoStat, Label, Level, Stat, Store, Truncate},
+    units,
+};
+
+pub fn relations() -> Vec<Relation> {
+    let mut relations = vec![global()];
+    relations.extend(Level::ALL.map(by_actor));
+    relations.extend([by_instance(), by_source(), histogram()]);
+    relations
+}
+
+fn instruments_by_name(store: &Store) -> Vec<Arc<InstrumentLabel>> {
+    let mut labels: Vec<_> = store.instruments.labelled().map(|(_, _, label)| label).collect();
+    labels.sort_by_key(|label| Arc::clone(&label.name));
+    labels
+}
+
+/// Each instrument, with its folded and live totals.
+pub fn instrument_totals(store: &Store) -> Vec<(Arc<InstrumentLabel>, IoStat)> {
+    let (labels, totals) = (instruments_by_name(store), store.instrument_totals());
+    labels.into_iter().filter_map(|it| totals.get(it.id.index()).map(|&stat| (it, stat))).collect()
+}
+
+fn global() -> Relation {
+    let mut table = Table::adding_up(instrument_totals)
+        .column("EVENT_NAME", Name, |(label, _)| Arc::clone(&label.name))
+        .stat("WAIT", |(_, stat)| stat.total());
+    for (name, share) in [("50", 500), ("95", 950), ("99", 990), ("999", 999)] {
+        table = table.column(format!("QUANTILE_{name}"), Picos, move |(label, stat)| {
+            let [quantile] = label.histogram.quantiles([share]);
+            let total = Some(stat.total()).filter(|total| total.count > 0)?;
+            quantile.map(|quantile| units::Picos::from(quantile).min(total.max()))
+        });
+    }
+    table
+        .about("The 99.9th percentile. All four come from the histogram, and are at most 3.2% high")
+        .truncates(Truncate::Global)
+        .named("events_waits_summary_global_by_event_name", "Totals for each instrument")
+}
+
+/// Threads and processes have rows only for the instruments that they have used.
+fn actor_rows(store: &Store, level: Level) -> Vec<(ActorRow, InstrumentId, Stat)> {
+    let (totals, actors) = (store.actor_totals(level), actors::rows(store, level));
+    let instruments = instruments_by_name(store);
+    if !matches!(level, Level::Thread | Level::Process) {
+        let row = |actor: &ActorRow, id| {
+            (actor.clone(), id, totals.get(&(actor.handle, id)).copied().unwrap_or_default())
+        };
+        return actors
+            .iter()
+            .flat_map(|actor| instruments.iter().map(|it| row(actor, it.id)))
+            .collect();
+    }
+    let actors: hashbrown::HashMap<_, _> =
+        actors.into_iter().map(|row| (row.handle, row)).collect();
+    let rank: hashbrown::HashMap<_, _> = instruments.iter().map(|it| it.id).zip(0..).collect();
+    let mut rows: Vec<_> = totals
+        .into_iter()
+        .filter_map(|((handle, id), stat)| Some((actors.get(&handle)?.clone(), id, stat)))
+        .collect();
+    rows.sort_by_cached_key(|(row, id, _)| (row.actor.number(), rank.get(id)));
+    rows
+}
+
+fn by_actor(level: Level) -> Relation {
+    let noun = ["thread", "process", "account", "user", "host"][level as usize];
+    let table = Table::adding_up(move |store| actor_rows(store, level));
+    let mut table = actors::identify(table, level, |(actor, ..)| actor)
+        .instrument("EVENT_NAME", |&(_, id, _)| id)
+        .stat("WAIT", |&(.., stat)| stat);
+    if level == Level::Process {
+        table = table.column("PROCESS_ID", Integer, |(row, ..)| row.actor.number());
+    }
+    let sparse =
+        if matches!(level, Level::Thread | Level::Process) { " that it has used" } else { "" };
+    table.truncates(Truncate::ByActor(level)).named(
+        format!("events_waits_summary_by_{noun}_by_event_name"),
+        format!("Totals for each {noun} and instrument{sparse}"),
+    )
+}
+
+struct InstanceRow {
+    instrument: InstrumentId,
+    number: u64,
+    stat: Stat,
+    pid: collector_common::Pid,
+    slowest: Handle,
+    label: Option<Arc<Label>>,
+}
+
+fn instance_rows(store: &Store) -> Vec<InstanceRow> {
+    let locks = store.synch.iter().flat_map(|it| it.iter()).map(|(_, it)| InstanceRow {
+        instrument: it.instrument,
+        number: it.address().0,
+        stat: it.stat,
+        pid: it.pid,
+        slowest: it.slowest,
+        label: None,
+    });
+    let io = IoKind::ALL.into_iter().flat_map(|kind| {
+        store.io[kind as usize].labelled().map(move |(handle, it, label)| InstanceRow {
+            instrument: it.instrument,
+            number: kind.instance_number(handle),
+            stat: it.stat.total(),
+            pid: it.pid,
+            slowest: it.slowest,
+            label: Some(label),
+        })
+    });
+    locks.chain(io).collect()
+}
+
+fn by_instance() -> Relation {
+    Table::of(instance_rows)
+        .instrument("EVENT_NAME", |row| row.instrument)
+        .column("OBJECT_INSTANCE_BEGIN", Address, |row| row.number)
+        .stat("WAIT", |row| row.stat)
+        .column("PID", Integer, |row| row.pid)
+        .about("A lock's process, or the last to use a file, socket or pipe")
+        .column("OBJECT_NAME", Text, |row| row.label.as_ref().map(|label| label.object_name()))
+        .site("SOURCE", |row| row.slowest)
+        .about("The call site of the longest wait")
+        .truncates(Truncate::ByInstance)
+        .named("events_waits_summary_by_instance", "Totals for each lock, file, socket and pipe")
+}
+
+/// One line can be several places in the code, after inlining or unrolling.
+fn source_rows(context: &Context) -> Result<Vec<((InstrumentId, Option<String>), Stat)>> {
+    let store = context.store();
+    let mut rows = BTreeMap::<_, Stat>::new();
+    for (_, it) in store.source_stats.iter() {
+        rows.entry((it.instrument(), store.site_name(it.site))).or_default().add(&it.stat);
+    }
+    Ok(rows.into_iter().collect())
+}
+
+fn by_source() -> Relation {
+    Table::new(source_rows)
+        .instrument("EVENT_NAME", |((id, _), _)| *id)
+        .column("SOURCE", Text, |((_, source), _)| source.clone())
+        .stat("WAIT", |(_, stat)| *stat)
+        .truncates(Truncate::BySource)
+        .named("events_waits_summary_by_source", "Totals for each instrument and call site")
+}
+
+struct BucketRow {
+    instrument: InstrumentId,
+    bucket: Bucket,
+    so_far: u64,
+    total: u64,
+}
+
+fn bucket_rows(store: &Store) -> Vec<BucketRow> {
+    let mut rows = Vec::new();
+    for label in instruments_by_name(store) {
+        let buckets = label.histogram.buckets();
+        let (total, mut so_far) = (buckets.iter().map(|bucket| bucket.count).sum(), 0);
+        for bucket in buckets {
+            so_far += bucket.count;
+            rows.push(BucketRow { instrument: label.id, bucket, so_far, total });
+        }
+    }
+    rows
+}
+
+fn histogram() -> Relation {
+    Table::of(bucket_rows)
+        .instrument("EVENT_NAME", |row| row.instrument)
+        .column("BUCKET_NUMBER", Integer, |row| row.bucket.number)
+        .column("BUCKET_TIMER_LOW", Picos, |row| units::Picos::from(row.bucket.low()))
+        .column("BUCKET_TIMER_HIGH", Picos, |row| units::Picos::from(row.bucket.high()))
+        .about("The first time that is not in the bucket")
+        .column("COUNT_BUCKET", Integer, |row| row.bucket.count)
+        .column("COUNT_BUCKET_AND_LOWER", Integer, |row| row.so_far)
+        .column("BUCKET_QUANTILE", Real, |row| row.so_far as f64 / row.total as f64)
+        .truncates(Truncate::Histograms)
+        .named(
+            "events_waits_histogram_by_event_name",
+            "The lengths of each instrument's timed waits; empty buckets have no row",
+        )
+}

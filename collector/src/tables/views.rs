@@ -1,0 +1,207 @@
+//! MySQL's `sys` views of waits and I/O. Each is declared as its `x$` twin, with raw numbers.
+
+use super::{
+    Body, Column, Relation,
+    Type::{self, Bytes, Integer, Name, Picos, Real, Text},
+    Writes,
+};
+
+/// A column's name, type and expression.
+type Field = (&'static str, Type, String);
+
+fn field(name: &'static str, kind: Type, sql: &str) -> Field {
+    (name, kind, sql.to_owned())
+}
+
+const GLOBAL: &str = "events_waits_summary_global_by_event_name";
+const BUSY: &str = "EVENT_NAME NOT LIKE 'wait/idle/%' AND SUM_TIMER_WAIT > 0";
+const SHORT_NAME: &str = "substring_index(EVENT_NAME, '/', -2)";
+const ALL_BYTES: &str = "SUM_NUMBER_OF_BYTES_READ + SUM_NUMBER_OF_BYTES_WRITE";
+const ACCOUNT: &str = "coalesce(PROCESSLIST_USER || '@' || PROCESSLIST_HOST, THREAD_NAME)";
+
+fn totals(with_minimum: bool) -> Vec<Field> {
+    let mut fields = vec![
+        field("total", Integer, "COUNT_STAR"),
+        field("total_latency", Picos, "SUM_TIMER_WAIT"),
+        field("min_latency", Picos, "MIN_TIMER_WAIT"),
+        field("avg_latency", Picos, "AVG_TIMER_WAIT"),
+        field("max_latency", Picos, "MAX_TIMER_WAIT"),
+    ];
+    fields.retain(|(name, ..)| with_minimum || *name != "min_latency");
+    fields
+}
+
+fn grouped_totals(average: &str) -> Vec<Field> {
+    vec![
+        field("total", Integer, "sum(COUNT_STAR)"),
+        field("total_latency", Picos, "sum(SUM_TIMER_WAIT)"),
+        field("min_latency", Picos, "min(MIN_TIMER_WAIT)"),
+        field("avg_latency", Picos, average),
+        field("max_latency", Picos, "max(MAX_TIMER_WAIT)"),
+    ]
+}
+
+/// `average_written` is the name of the last column, which MySQL spells in two ways.
+fn bytes(average_written: &'static str) -> Vec<Field> {
+    let average =
+        |way| format!("coalesce(SUM_NUMBER_OF_BYTES_{way} * 1.0 / nullif(COUNT_{way}, 0), 0)");
+    vec![
+        field("count_read", Integer, "COUNT_READ"),
+        field("total_read", Bytes, "SUM_NUMBER_OF_BYTES_READ"),
+        ("avg_read", Bytes, average("READ")),
+        field("count_write", Integer, "COUNT_WRITE"),
+        field("total_written", Bytes, "SUM_NUMBER_OF_BYTES_WRITE"),
+        (average_written, Bytes, average("WRITE")),
+    ]
+}
+
+pub fn relations() -> Vec<Relation> {
+    waits().into_iter().chain(io()).flatten().collect()
+}
+
+fn waits() -> Vec<[Relation; 2]> {
+    let classes = |order: &'static str, about| {
+        view(
+            &format!("wait_classes_global_by_{}", order.trim_start_matches("total_")),
+            about,
+            &[
+                &[field("event_class", Name, "substring_index(EVENT_NAME, '/', 3)")],
+                &grouped_totals("sum(SUM_TIMER_WAIT) / sum(COUNT_STAR)"),
+            ],
+            &format!("{GLOBAL} WHERE {BUSY} GROUP BY 1 ORDER BY {order} DESC"),
+        )
+    };
+    let by_actor = |noun: &'static str, sql: &str, filter: &str| {
+        view(
+            &format!("waits_by_{noun}_by_latency"),
+            &format!("Each {noun}'s instruments by total time, without idle time"),
+            &[&[field(noun, Text, sql), field("event", Name, "EVENT_NAME")], &totals(false)],
+            &format!(
+                "events_waits_summary_by_{noun}_by_event_name WHERE {BUSY} {filter} \
+                 ORDER BY 1, SUM_TIMER_WAIT DESC"
+            ),
+        )
+    };
+    vec![
+        view(
+            "waits_global_by_latency",
+            "Instruments by total time, without idle time",
+            &[&[field("events", Name, "EVENT_NAME")], &totals(false)],
+            &format!("{GLOBAL} WHERE {BUSY} ORDER BY SUM_TIMER_WAIT DESC"),
+        ),
+        classes("total_latency", "Classes of instruments by total time, without idle time"),
+        classes("avg_latency", "Classes of instruments by average time, without idle time"),
+        by_actor("user", "USER", "AND USER IS NOT NULL"),
+        by_actor("host", "coalesce(HOST, 'background')", ""),
+    ]
+}
+
+fn io() -> Vec<[Relation; 2]> {
+    let latency = |name, way: &str| field(name, Picos, &format!("SUM_TIMER_{way}"));
+    let file = [field("file", Text, "FILE_NAME")];
+    let instrument = [field("event_name", Name, SHORT_NAME)];
+    let written_share = format!(
+        "coalesce(round(100.0 * SUM_NUMBER_OF_BYTES_WRITE / nullif({ALL_BYTES}, 0), 2), 0.0)"
+    );
+    let used = "file_summary_by_event_name WHERE COUNT_STAR > 0";
+    vec![
+        view(
+            "io_global_by_file_by_latency",
+            "Files by total time",
+            &[
+                &file,
+                &totals(false)[..2],
+                &[field("count_read", Integer, "COUNT_READ"), latency("read_latency", "READ")],
+                &[field("count_write", Integer, "COUNT_WRITE"), latency("write_latency", "WRITE")],
+                &[field("count_misc", Integer, "COUNT_MISC"), latency("misc_latency", "MISC")],
+            ],
+            "file_summary_by_instance ORDER BY SUM_TIMER_WAIT DESC",
+        ),
+        view(
+            "io_global_by_file_by_bytes",
+            "Files by bytes moved",
+            &[
+                &file,
+                &bytes("avg_write"),
+                &[field("total", Bytes, ALL_BYTES), field("write_pct", Real, &written_share)],
+            ],
+            &format!("file_summary_by_instance ORDER BY {ALL_BYTES} DESC"),
+        ),
+        view(
+            "io_global_by_wait_by_latency",
+            "File instruments by total time",
+            &[
+                &instrument,
+                &totals(false),
+                &[latency("read_latency", "READ"), latency("write_latency", "WRITE")],
+                &[latency("misc_latency", "MISC")],
+                &bytes("avg_written"),
+            ],
+            &format!("{used} ORDER BY SUM_TIMER_WAIT DESC"),
+        ),
+        view(
+            "io_global_by_wait_by_bytes",
+            "File instruments by bytes moved",
+            &[
+                &instrument,
+                &totals(true),
+                &bytes("avg_written"),
+                &[field("total_requested", Bytes, ALL_BYTES)],
+            ],
+            &format!("{used} ORDER BY {ALL_BYTES} DESC"),
+        ),
+        view(
+            "io_by_thread_by_latency",
+            "Threads by total time in file I/O",
+            &[
+                &[field("user", Text, ACCOUNT)],
+                &grouped_totals("avg(AVG_TIMER_WAIT)"),
+                &[
+                    field("thread_id", Integer, "THREAD_ID"),
+                    field("processlist_id", Integer, "PROCESSLIST_ID"),
+                ],
+            ],
+            "events_waits_summary_by_thread_by_event_name LEFT JOIN threads USING (THREAD_ID) \
+             WHERE EVENT_NAME LIKE 'wait/io/file/%' AND SUM_TIMER_WAIT > 0 \
+             GROUP BY THREAD_ID ORDER BY total_latency DESC",
+        ),
+        view(
+            "latest_file_io",
+            "The file I/O in the long history, oldest first",
+            &[&[
+                field("thread", Text, &format!("{ACCOUNT} || ':' || PROCESSLIST_ID")),
+                field("file", Text, "OBJECT_NAME"),
+                field("latency", Picos, "TIMER_WAIT"),
+                field("operation", Name, "OPERATION"),
+                field("requested", Bytes, "NUMBER_OF_BYTES"),
+            ]],
+            "events_waits_history_long JOIN threads USING (THREAD_ID) \
+             WHERE EVENT_NAME LIKE 'wait/io/file/%' AND OBJECT_NAME IS NOT NULL ORDER BY TIMER_START",
+        ),
+    ]
+}
+
+/// The formatted view and its twin.
+fn view(name: &str, about: &str, groups: &[&[Field]], from: &str) -> [Relation; 2] {
+    let fields = groups.concat();
+    let relation = |name, about, columns: Vec<(Column, String)>, from: &str| {
+        let select = columns.iter().map(|(column, sql)| {
+            let collation = if column.kind == Name { " COLLATE NOCASE" } else { "" };
+            format!("{sql}{collation} AS \"{}\"", column.name)
+        });
+        let body =
+            Body::View(format!("SELECT {} FROM {from}", select.collect::<Vec<_>>().join(", ")));
+        let columns = columns.into_iter().map(|(column, _)| column).collect();
+        Relation { name, about, columns, writes: Writes::default(), body }
+    };
+    let formatted = fields.iter().map(|&(name, kind, _)| match kind {
+        Picos => (Column::new(name, Text), format!("format_pico_time(\"{name}\")")),
+        Bytes => (Column::new(name, Text), format!("format_bytes(\"{name}\")")),
+        _ => (Column::new(name, kind), format!("\"{name}\"")),
+    });
+    let raw = fields.iter().map(|(name, kind, sql)| (Column::new(*name, *kind), sql.clone()));
+    [
+        relation(name.to_owned(), about.to_owned(), formatted.collect(), &format!("x${name}")),
+        relation(format!("x${name}"), format!("{name} with raw numbers"), raw.collect(), from),
+    ]
+}

@@ -1,0 +1,134 @@
+//! Times and sizes as people read them.
+
+use collector_common::Nanos;
+
+/// Wide enough that no sum of waits overflows it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Picos(pub u128);
+
+impl Picos {
+    pub fn from_nanos(nanos: u128) -> Self {
+        Self(nanos * 1000)
+    }
+}
+
+impl From<Nanos> for Picos {
+    fn from(nanos: Nanos) -> Self {
+        Self::from_nanos(nanos.0.into())
+    }
+}
+
+const TIME_UNITS: [(f64, &str); 7] = [
+    (8.64e16, "d"),
+    (3.6e15, "h"),
+    (6e13, "min"),
+    (1e12, "s"),
+    (1e9, "ms"),
+    (1e6, "us"),
+    (1e3, "ns"),
+];
+
+const fn power(exponent: u32) -> f64 {
+    (1u64 << exponent) as f64
+}
+
+const BYTE_UNITS: [(f64, &str); 6] = [
+    (power(60), "EiB"),
+    (power(50), "PiB"),
+    (power(40), "TiB"),
+    (power(30), "GiB"),
+    (power(20), "MiB"),
+    (power(10), "KiB"),
+];
+
+fn scale(value: f64, units: &[(f64, &'static str)]) -> Option<(f64, &'static str)> {
+    units.iter().find(|(size, _)| value.abs() >= *size).map(|&(size, unit)| (value / size, unit))
+}
+
+fn two_decimals((value, unit): (f64, &str)) -> String {
+    if value.abs() < 1e5 || !value.is_finite() {
+        return format!("{value:.2} {unit}");
+    }
+    let scientific = format!("{value:.2e}");
+    let (digits, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
+    format!("{digits}e+{exponent:0>2} {unit}")
+}
+
+fn three_digits((value, unit): (f64, &str)) -> String {
+    let decimals = usize::from(value.abs() < 99.95) + usize::from(value.abs() < 9.995);
+    format!("{value:.decimals$} {unit}")
+}
+
+/// MySQL's `format_pico_time()`, padding included.
+pub fn format_pico_time(picos: f64) -> String {
+    scale(picos, &TIME_UNITS).map_or_else(|| format!("{:>3} ps", picos as i64), two_decimals)
+}
+
+/// MySQL's `format_bytes()`, padding included.
+pub fn format_bytes(bytes: f64) -> String {
+    scale(bytes, &BYTE_UNITS).map_or_else(|| format!("{:>4} bytes", bytes as i64), two_decimals)
+}
+
+/// `12.3 ms`
+pub fn short_time(picos: f64) -> String {
+    scale(picos, &TIME_UNITS).map_or_else(|| "0".to_owned(), three_digits)
+}
+
+/// `4.00 KiB`
+pub fn short_bytes(bytes: f64) -> String {
+    scale(bytes, &BYTE_UNITS).map_or_else(|| format!("{bytes:.0} B"), three_digits)
+}
+
+/// `1,234,567`
+pub fn grouped(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => format!("{},{:03}", grouped(count / 1000), count % 1000),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_read_as_in_mysql() {
+        for (picos, text) in [
+            (0.0, "  0 ps"),
+            (999.0, "999 ps"),
+            (1000.0, "1.00 ns"),
+            (999_999.0, "1000.00 ns"),
+            (987_654_321.0, "987.65 us"),
+            (6e13, "1.00 min"),
+            (3.6e15, "1.00 h"),
+            (power(63), "106.75 d"),
+            (-1_010_000.0, "-1.01 us"),
+            (8.65e21, "1.00e+05 d"),
+        ] {
+            assert_eq!(format_pico_time(picos), text);
+        }
+    }
+
+    #[test]
+    fn sizes_read_as_in_mysql() {
+        for (bytes, text) in [
+            (1.0, "   1 bytes"),
+            (1023.0, "1023 bytes"),
+            (40_000.0, "39.06 KiB"),
+            (1_048_575.0, "1024.00 KiB"),
+            (power(63), "8.00 EiB"),
+            (-1_048_576.0, "-1.00 MiB"),
+            (1.18e23, "1.02e+05 EiB"),
+        ] {
+            assert_eq!(format_bytes(bytes), text);
+        }
+    }
+
+    #[test]
+    fn short_forms_have_three_digits() {
+        assert_eq!(short_time(12.34e9), "12.3 ms");
+        assert_eq!(short_time(9.999e6), "10.0 us");
+        assert_eq!(short_bytes(4096.0), "4.00 KiB");
+        assert_eq!(grouped(1_002_003), "1,002,003");
+    }
+}

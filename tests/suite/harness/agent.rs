@@ -1,0 +1,106 @@
+//! A running agent, and queries to it or to a snapshot.
+
+use std::{
+    ops::Deref,
+    path::Path,
+    process::{Command, Stdio},
+};
+
+use serde_json::{Map, Value};
+
+use super::{Lab, Running, eventually, succeed};
+
+pub struct Tables<'a> {
+    lab: &'a Lab,
+    source: [String; 2],
+}
+
+impl Tables<'_> {
+    /// A reading command, aimed at these tables.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.lab.waitscope(arguments);
+        command.args(&self.source);
+        command
+    }
+
+    pub fn print(&self, arguments: &[&str]) -> String {
+        succeed(&mut self.command(arguments))
+    }
+
+    pub fn execute(&self, sql: &str) -> String {
+        self.print(&["query", sql])
+    }
+
+    /// An array of rows, each an array of cells.
+    pub fn rows(&self, sql: &str) -> Value {
+        let rows: Vec<Map<String, Value>> =
+            serde_json::from_str(&self.print(&["query", "--format=json", sql])).unwrap();
+        rows.into_iter().map(|row| row.into_values().collect::<Value>()).collect()
+    }
+
+    #[track_caller]
+    pub fn number(&self, sql: &str) -> i64 {
+        let rows = self.rows(sql);
+        rows[0][0].as_i64().unwrap_or_else(|| panic!("{sql} gave {rows}"))
+    }
+
+    /// The waits of the instruments that match.
+    pub fn count(&self, pattern: &str) -> i64 {
+        self.number(&format!(
+            "SELECT coalesce(sum(COUNT_STAR), 0) FROM events_waits_summary_global_by_event_name \
+             WHERE EVENT_NAME LIKE '{pattern}'"
+        ))
+    }
+
+    pub fn lost(&self, counter: &str) -> i64 {
+        self.number(&format!(
+            "SELECT sum(VARIABLE_VALUE) FROM global_status WHERE VARIABLE_NAME LIKE 'Performance_schema_{counter}_lost'"
+        ))
+    }
+
+    pub fn memory(&self, instrument: &str) -> i64 {
+        self.number(&format!(
+            "SELECT sum(CURRENT_NUMBER_OF_BYTES_USED) FROM memory_summary_global_by_event_name \
+             WHERE EVENT_NAME LIKE 'memory/performance_schema/{instrument}'"
+        ))
+    }
+}
+
+pub struct Agent<'a> {
+    tables: Tables<'a>,
+    pub process: Running,
+    pub socket: String,
+}
+
+impl<'a> Deref for Agent<'a> {
+    type Target = Tables<'a>;
+
+    fn deref(&self) -> &Tables<'a> {
+        &self.tables
+    }
+}
+
+impl Lab {
+    pub fn snapshot(&self, name: &str) -> Tables<'_> {
+        Tables { lab: self, source: ["--snapshot".to_owned(), self.path(name)] }
+    }
+
+    pub fn attach(&self, pid: u32, options: &[&str]) -> Agent<'_> {
+        let mut command = self.waitscope(&["agent", "--pid", &pid.to_string()]);
+        let mut process = Running(
+            command.args(options).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap(),
+        );
+        let socket = self.path(&format!("sockets/{}.sock", process.0.id()));
+        eventually("the agent listens", || {
+            if process.0.try_wait().unwrap().is_some() {
+                panic!("{}", std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap());
+            }
+            Path::new(&socket).exists()
+        });
+        Agent {
+            tables: Tables { lab: self, source: ["--socket".to_owned(), socket.clone()] },
+            process,
+            socket,
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! The programs in `tests/programs`.
+
+use std::{
+    fs,
+    io::{BufRead as _, BufReader, Write as _},
+    path::PathBuf,
+    process::{ChildStdout, Stdio},
+};
+
+use super::{Agent, Lab, Running, eventually, succeed, workspace};
+
+pub fn source(file: &str) -> PathBuf {
+    workspace().join("tests/programs").join(file)
+}
+
+/// `file:line` of the comment `site: NAME`.
+pub fn site(file: &str, name: &str) -> String {
+    let marked = |line: &str| line.trim_end_matches(" */").ends_with(&format!("site: {name}"));
+    let line = fs::read_to_string(source(file)).unwrap().lines().position(marked).expect(name);
+    format!("{file}:{}", line + 1)
+}
+
+pub struct Puppet {
+    pub process: Running,
+    replies: BufReader<ChildStdout>,
+}
+
+impl Lab {
+    /// Builds `NAME.c`, and gives the program's path.
+    pub fn compile(&self, name: &str, flags: &[&str]) -> String {
+        let mut cc = self.command("cc");
+        succeed(
+            cc.args(["-O1", "-pthread", "-o", name]).args(flags).arg(source(&format!("{name}.c"))),
+        );
+        self.path(name)
+    }
+
+    pub fn start(&self, program: &str) -> Puppet {
+        let mut child =
+            self.command(program).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut puppet = Puppet {
+            replies: BufReader::new(child.stdout.take().unwrap()),
+            process: Running(child),
+        };
+        puppet.reply();
+        puppet
+    }
+
+    /// A puppet with an agent attached.
+    pub fn trace(&self, name: &str, options: &[&str]) -> (Puppet, Agent<'_>) {
+        let puppet = self.start(&self.compile(name, &["-g"]));
+        let agent = self.attach(puppet.pid(), options);
+        (puppet, agent)
+    }
+}
+
+impl Puppet {
+    pub fn pid(&self) -> u32 {
+        self.process.0.id()
+    }
+
+    /// Returns when the step is over, and the puppet is waiting for the next.
+    pub fn step(&mut self, line: &str) -> i64 {
+        self.process.0.stdin.as_ref().unwrap().write_all(format!("{line}\n").as_bytes()).unwrap();
+        self.reply()
+    }
+
+    fn reply(&mut self) -> i64 {
+        let mut line = String::new();
+        self.replies.read_line(&mut line).unwrap();
+        let reply = line.trim().parse().expect("the puppet has died");
+        let call = format!("/proc/{}/syscall", self.pid());
+        eventually("the puppet reads", || fs::read_to_string(&call).unwrap().starts_with("0 0x0 "));
+        reply
+    }
+
+    /// Ends its input, and asserts that it exits well.
+    pub fn dismiss(&mut self) {
+        drop(self.process.0.stdin.take());
+        assert_eq!(self.process.finish().0, Some(0));
+    }
+}

@@ -1,0 +1,19 @@
+//! End-to-end tests: the real binary, the real kernel, and programs whose waits are known.
+
+#[macro_use]
+mod harness;
+
+mod actors;
+mod commands;
+mod config;
+mod dialect;
+mod errors;
+mod events;
+mod io;
+mod locks;
+mod manual;
+mod mariadb;
+mod runtimes;
+mod setup;
+mod sizing;
+mod table_stats;

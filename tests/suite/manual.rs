@@ -1,0 +1,65 @@
+//! The manual says what the product does.
+
+use std::fs;
+
+use crate::harness::{Lab, succeed, workspace};
+
+fn page(name: &str) -> String {
+    fs::read_to_string(workspace().join("docs").join(name)).unwrap()
+}
+
+#[test]
+fn the_generated_pages_are_current() {
+    let lab = Lab::new();
+    for name in ["tables", "names"] {
+        let generated = succeed(&mut lab.waitscope(&["reference", name]));
+        assert!(
+            page(&format!("{name}.md")) == generated,
+            "docs/{name}.md is stale: run `cargo xtask docs`"
+        );
+    }
+}
+
+/// The contents of the fenced blocks of one language.
+fn blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
+    let fenced = page.split("```").skip(1).step_by(2);
+    fenced.filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n')).collect()
+}
+
+#[test]
+fn each_recipe_runs_and_gives_the_columns_of_its_answer() {
+    let lab = lab!();
+    let (mut locks, mut io) =
+        (lab.start(&lab.compile("locks", &["-g"])), lab.start(&lab.compile("io", &["-g"])));
+    let agent = lab.attach(locks.pid(), &["--pid", &io.pid().to_string()]);
+    for step in ["hot 5", "heap", "hold"] {
+        locks.step(step);
+    }
+    for step in ["data", "tcp", "assorted", "threads 3", "lock_files"] {
+        io.step(step);
+    }
+    let recipes = page("recipes.md");
+    let (queries, answers) = (blocks(&recipes, "sql"), blocks(&recipes, "text"));
+    assert!(queries.len() >= 10 && queries.len() == answers.len());
+    let header = |table: &str| {
+        table.lines().find(|line| line.starts_with('|')).map(|it| it.replace(' ', ""))
+    };
+    for (query, answer) in queries.into_iter().zip(answers) {
+        let printed = agent.execute(query);
+        println!("{query}{printed}");
+        assert_eq!(header(&printed), header(answer), "{query}");
+        assert!(
+            printed.lines().filter(|line| line.starts_with('|')).count() > 1,
+            "no rows for {query}"
+        );
+    }
+}
+
+#[test]
+fn the_sample_config_is_taken() {
+    let lab = lab!();
+    fs::write(lab.path("w.toml"), blocks(&page("commands.md"), "toml")[0]).unwrap();
+    let (output, tables) = lab.run(&["--quiet", "--config=w.toml"], &["true"]);
+    assert_eq!(output.stderr, b"");
+    assert!(tables.number("SELECT count(*) FROM setup_rules") > 0);
+}

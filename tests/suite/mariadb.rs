@@ -1,0 +1,152 @@
+//! A real server: as a target, and as the reference for our columns.
+
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::Signal;
+
+use crate::harness::{Lab, Running, eventually, succeed};
+
+struct Server<'a> {
+    lab: &'a Lab,
+    process: Running,
+}
+
+impl<'a> Server<'a> {
+    fn start(lab: &'a Lab, options: &[&str]) -> Self {
+        let common = ["--no-defaults", "--user=root", &format!("--datadir={}", lab.path("data"))];
+        succeed(
+            lab.command("mariadb-install-db")
+                .args(common)
+                .arg("--auth-root-authentication-method=normal"),
+        );
+        let mut command = lab.command("mariadbd");
+        command
+            .args(common)
+            .args(["--skip-networking", &format!("--socket={}", lab.path("db.sock"))]);
+        let server = Self {
+            lab,
+            process: Running(command.args(options).stderr(Stdio::null()).spawn().unwrap()),
+        };
+        eventually("MariaDB answers", || {
+            server.client("SELECT 1").output().unwrap().status.success()
+        });
+        server
+    }
+
+    fn client(&self, sql: &str) -> Command {
+        let mut command = self.lab.command("mariadb");
+        command.args(["--no-defaults", "--socket=db.sock", "--user=root", "-BNe", sql]);
+        command
+    }
+
+    fn sysbench(&self, arguments: &[&str]) -> String {
+        let mut command = self.lab.command("sysbench");
+        command.args([
+            "oltp_read_write",
+            "--mysql-socket=db.sock",
+            "--mysql-user=root",
+            "--mysql-db=test",
+        ]);
+        succeed(command.args(["--tables=2", "--table-size=10000"]).args(arguments))
+    }
+}
+
+#[test]
+fn a_server_under_load_gives_a_sound_report_and_is_unharmed() {
+    let lab = lab!("mariadbd", "sysbench");
+    let mut server = Server::start(&lab, &[]);
+    server.sysbench(&["prepare"]);
+    let mut agent = lab.attach(server.process.0.id(), &["--set=ring_buffer_size=64M"]);
+    let sent = || -> i64 {
+        let status = succeed(&mut server.client("SHOW GLOBAL STATUS LIKE 'Bytes_sent'"));
+        status.split_whitespace().nth(1).unwrap().parse().unwrap()
+    };
+    let before = sent();
+    server.sysbench(&["--threads=8", "--time=3", "run"]);
+    let by_its_own_count = sent() - before;
+
+    assert_eq!(agent.lost("%"), 0);
+    let ours = agent.number("SELECT SUM_NUMBER_OF_BYTES_WRITE FROM socket_summary_by_event_name WHERE EVENT_NAME LIKE '%unix'");
+    // We also saw the answer to the second question.
+    assert!(
+        (0..1000).contains(&(ours - by_its_own_count)),
+        "{ours} bytes against {by_its_own_count}"
+    );
+    assert!(
+        agent.number(
+            "SELECT COUNT_MISC FROM file_summary_by_instance WHERE FILE_NAME LIKE '%/ib_logfile0'"
+        ) > 0
+    );
+    assert!(agent.count("wait/synch/cond/%") > 0);
+
+    agent.process.signal(Signal::SIGTERM);
+    let (code, report) = agent.process.finish();
+    assert!(
+        code == Some(0) && report.contains("ib_logfile0") && report.contains("db.sock"),
+        "{report}"
+    );
+    assert!(report.lines().count() <= 55, "{report}");
+    assert!(succeed(&mut server.client("CHECK TABLE test.sbtest1")).ends_with("OK\n"));
+    server.process.signal(Signal::SIGTERM);
+    assert_eq!(server.process.finish().0, Some(0));
+}
+
+/// Ours come after MariaDB's. A table that is not listed has none.
+#[rustfmt::skip]
+const APPENDED: &[(&str, &str)] = &[
+    ("setup_instruments", "DOCUMENTATION"),
+    ("threads", "PID THREAD_NAME ENDED"),
+    ("events_waits_current", EVENT),
+    ("events_waits_history", EVENT),
+    ("events_waits_history_long", EVENT),
+    ("events_waits_summary_global_by_event_name", "QUANTILE_50 QUANTILE_95 QUANTILE_99 QUANTILE_999"),
+    ("events_waits_summary_by_instance", "PID OBJECT_NAME SOURCE"),
+    ("mutex_instances", "PID ENDED"),
+    ("rwlock_instances", "PID ENDED"),
+    ("cond_instances", "PID ENDED"),
+    ("file_instances", "OBJECT_INSTANCE_BEGIN ENDED"),
+    ("socket_instances", "PID LOCAL_IP LOCAL_PORT PATH ENDED"),
+    ("file_summary_by_instance", "SOURCE"),
+    ("socket_summary_by_instance", "OBJECT_NAME SOURCE"),
+    ("table_handles", "PID"),
+    ("metadata_locks", "PID EVENT_NAME"),
+];
+const EVENT: &str = "PID THREAD_OS_ID TIMER_ELAPSED RESULT BLOCKING_THREAD_ID";
+
+/// MariaDB has these, and MySQL does not.
+const MARIADB_ONLY: &[(&str, &str)] = &[(
+    "table_lock_waits_summary_by_table",
+    "COUNT_WRITE_DELAYED SUM_TIMER_WRITE_DELAYED MIN_TIMER_WRITE_DELAYED AVG_TIMER_WRITE_DELAYED MAX_TIMER_WRITE_DELAYED",
+)];
+
+#[test]
+fn our_columns_are_mariadbs_in_its_order() {
+    let lab = lab!("mariadbd");
+    let server = Server::start(&lab, &["--performance-schema"]);
+    let (_, tables) = lab.run(&[], &["true"]);
+    let mut shared = 0;
+    for row in tables.rows("SHOW TABLES").as_array().unwrap() {
+        let table = row[0].as_str().unwrap();
+        let theirs = succeed(&mut server.client(&format!(
+            "SELECT COLUMN_NAME FROM information_schema.COLUMNS WHERE TABLE_NAME = '{table}' \
+             AND TABLE_SCHEMA IN ('performance_schema', 'sys') ORDER BY ORDINAL_POSITION"
+        )));
+        if theirs.is_empty() {
+            continue;
+        }
+        let listed = |list: &'static [(&str, &str)]| {
+            list.iter()
+                .filter(move |(name, _)| *name == table)
+                .flat_map(|(_, columns)| columns.split(' '))
+        };
+        let theirs =
+            theirs.lines().filter(|column| !listed(MARIADB_ONLY).any(|only| only == *column));
+        let expected: Vec<_> = theirs.chain(listed(APPENDED).map(|it| -> &str { it })).collect();
+        let described = tables.rows(&format!("DESCRIBE `{table}`"));
+        let ours: Vec<_> =
+            described.as_array().unwrap().iter().map(|row| row[0].as_str().unwrap()).collect();
+        assert_eq!(ours, expected, "{table}");
+        shared += 1;
+    }
+    assert_eq!(shared, 58);
+}

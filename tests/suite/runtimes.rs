@@ -1,0 +1,72 @@
+//! One workload in Python, Rust and Go.
+
+use crate::harness::{Lab, Tables, site, source, succeed, text};
+
+/// Checks what all three have in common, and gives the tables and the report.
+fn trace<'a>(lab: &'a Lab, command: &[&str]) -> (Tables<'a>, String) {
+    let (output, tables) = lab.run(&[], command);
+    assert_eq!(text(&output.stdout), "done\n");
+    assert_rows!(
+        tables,
+        format!(
+            "SELECT COUNT_WRITE, SUM_NUMBER_OF_BYTES_WRITE FROM file_summary_by_instance WHERE FILE_NAME = '{}'",
+            lab.path("out")
+        ),
+        [[50, 50_000]]
+    );
+    assert_eq!(tables.lost("%"), 0);
+    (tables, text(&output.stderr).to_owned())
+}
+
+const WRITE_SITES: &str = "SELECT INDEX_NAME FROM table_io_waits_summary_by_index_usage WHERE OBJECT_NAME = 'out' AND COUNT_WRITE > 0";
+
+#[test]
+fn python() {
+    let lab = lab!("python3");
+    let (tables, report) = trace(&lab, &["python3", source("worker.py").to_str().unwrap()]);
+    // A lock is a semaphore until 3.12, and a futex after it. One thread waits out the other's turn.
+    let waited = tables.number(
+        "SELECT sum(SUM_TIMER_WAIT) FROM events_waits_summary_global_by_event_name WHERE EVENT_NAME REGEXP 'synch/(sem|futex)'",
+    );
+    assert!(waited > 80_000_000_000, "{report}");
+    assert!(
+        report.split("Idle and condition waits").nth(1).unwrap().contains("sleeping"),
+        "{report}"
+    );
+}
+
+#[test]
+fn rust() {
+    let lab = lab!("rustc");
+    for optimisation in ["-Copt-level=0", "-Copt-level=3"] {
+        succeed(
+            lab.command("rustc")
+                .args(["--edition=2024", "-g", optimisation])
+                .arg(source("worker.rs")),
+        );
+        let (tables, report) = trace(&lab, &["./worker"]);
+        assert_rows!(
+            tables,
+            "SELECT EVENT_NAME, SOURCE FROM events_waits_summary_by_source WHERE EVENT_NAME LIKE '%LEDGER'",
+            [["wait/synch/futex/worker/worker::LEDGER", site("worker.rs", "lock")]]
+        );
+        assert_rows!(tables, WRITE_SITES, [[site("worker.rs", "write")]]);
+        assert!(report.contains("futex worker::LEDGER"), "{report}");
+    }
+}
+
+#[test]
+fn go() {
+    let lab = lab!("go");
+    succeed(
+        lab.command("go")
+            .args(["build", "-o", "worker"])
+            .arg(source("worker.go"))
+            .env("GOCACHE", lab.path("cache")),
+    );
+    let (tables, report) = trace(&lab, &["./worker"]);
+    assert_rows!(tables, WRITE_SITES, [[site("worker.go", "write")]]);
+    // Goroutines wait inside the runtime, whose own futexes must not pass for pthread locks.
+    assert!(tables.count("wait/synch/futex/%") > 0);
+    assert!(!report.contains("Most contended locks"), "{report}");
+}

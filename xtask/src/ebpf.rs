@@ -1,0 +1,141 @@
+//! `cargo xtask ebpf`: builds the object so that the same toolchain gives the same bytes anywhere.
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context as _, Result, bail, ensure};
+
+use crate::{
+    fingerprint,
+    shell::{cargo, execute, output, target_dir, workspace},
+};
+
+const TARGET: &str = "bpfel-unknown-none";
+const OBJECT: &str = "collector/ebpf/probes.o";
+
+enum Toolchain {
+    /// A rustc that ships `core` for the target, as Debian's does.
+    Prebuilt(PathBuf),
+    /// rustup's nightly, which builds `core` from rust-src.
+    Nightly { sysroot: PathBuf },
+}
+
+impl Toolchain {
+    fn find() -> Result<Self> {
+        let print = |rustc: &mut Command, what| {
+            output(rustc.args(["--target", TARGET, "--print", what])).map(PathBuf::from)
+        };
+        let prebuilt = which::which_all("rustc").into_iter().flatten().find(|rustc| {
+            print(&mut Command::new(rustc), "target-libdir").is_some_and(|dir| dir.is_dir())
+        });
+        if let Some(rustc) = prebuilt {
+            return Ok(Self::Prebuilt(rustc));
+        }
+        match print(Command::new("rustup").args(["run", "nightly", "rustc"]), "sysroot") {
+            Some(sysroot) if sysroot.join("lib/rustlib/src/rust/library").is_dir() => {
+                Ok(Self::Nightly { sysroot })
+            }
+            _ => bail!(
+                "no Rust toolchain for {TARGET}. Install one of:\n    \
+                 apt-get install rustc-web libstd-rust-web-dev-bpf rust-web-clippy\n    \
+                 rustup toolchain install nightly --component rust-src,clippy"
+            ),
+        }
+    }
+
+    fn cargo(&self, verb: &str) -> Command {
+        let cargo_home = env::var_os("CARGO_HOME")
+            .map_or_else(|| env::home_dir().unwrap_or_default().join(".cargo"), PathBuf::from);
+        let mut flags: Vec<String> =
+            ["--cfg=bpf_target_arch=\"x86_64\"", "-Clink-arg=--btf"].map(String::from).into();
+        let mut remap = |from: &Path, to| {
+            flags.push(format!("--remap-path-prefix={}={to}", from.display()));
+        };
+        remap(workspace(), "waitscope");
+        remap(&target_dir(), "target");
+        for registry in
+            fs::read_dir(cargo_home.join("registry/src")).into_iter().flatten().flatten()
+        {
+            remap(&registry.path(), "crates");
+        }
+
+        let mut command = match self {
+            Self::Prebuilt(rustc) => {
+                let mut command = cargo();
+                command.arg(verb).env("RUSTC", rustc).env("RUSTC_BOOTSTRAP", "1");
+                command
+            }
+            Self::Nightly { sysroot } => {
+                remap(sysroot, "rust");
+                let mut command = Command::new("rustup");
+                command.args(["run", "nightly", "cargo", verb, "-Zbuild-std=core"]);
+                command.current_dir(workspace()).env_remove("RUSTC");
+                command
+            }
+        };
+        command
+            .args(["--locked", "--package=collector-ebpf", "--features=bpf", "--profile=ebpf"])
+            .args(["--target", TARGET, "--target-dir"])
+            .arg(target_dir().join("bpf"))
+            .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+        command
+    }
+}
+
+fn find_objcopy() -> Result<PathBuf> {
+    let versioned = (14..=30).rev().map(|version| format!("llvm-objcopy-{version}"));
+    let mut names = versioned.chain(["llvm-objcopy".to_owned()]);
+    names
+        .find_map(|name| which::which(name).ok())
+        .context("llvm-objcopy is missing: apt-get install llvm-22")
+}
+
+pub fn build(check: bool) -> Result<()> {
+    let toolchain = Toolchain::find();
+    let linker = which::which("bpf-linker").context("bpf-linker is missing: see docs/building.md");
+    let (toolchain, objcopy) = match (toolchain, linker, find_objcopy()) {
+        (Ok(toolchain), Ok(_), Ok(objcopy)) => (toolchain, objcopy),
+        (toolchain, linker, objcopy) => {
+            let missing = [toolchain.err(), linker.err(), objcopy.err()];
+            let lines: Vec<_> = missing.iter().flatten().map(ToString::to_string).collect();
+            bail!("cannot build the eBPF object:\n  {}", lines.join("\n  "));
+        }
+    };
+    // The paths to remap exist only once the crates are unpacked.
+    execute(cargo().args(["fetch", "--locked", "--quiet"]))?;
+    execute(&mut toolchain.cargo("build"))?;
+
+    let built = target_dir().join("bpf").join(TARGET).join("ebpf/probes");
+    let stripped = built.with_extension("o");
+    execute(Command::new(objcopy).arg("--strip-debug").arg(&built).arg(&stripped))?;
+    let (fresh, committed) = (fs::read(&stripped)?, workspace().join(OBJECT));
+    if check {
+        ensure!(
+            fs::read(&committed)? == fresh,
+            "{OBJECT} differs from a rebuild: its sources or the toolchain have changed; \
+             run `cargo xtask ebpf` and commit the result"
+        );
+        println!("{OBJECT} matches a rebuild");
+    } else {
+        fs::write(&committed, &fresh)?;
+        let record = fingerprint::compute(workspace())? + "\n";
+        fs::write(workspace().join(fingerprint::RECORD), record)?;
+        println!("wrote {OBJECT} ({} bytes)", fresh.len());
+    }
+    Ok(())
+}
+
+pub fn clippy() -> Result<()> {
+    let toolchain = Toolchain::find()?;
+    let Toolchain::Prebuilt(rustc) = &toolchain else {
+        return execute(toolchain.cargo("clippy").args(["--", "-Dwarnings"]));
+    };
+    // `cargo clippy` would bring the driver of another compiler, which cannot read this `core`.
+    let driver = rustc.with_file_name("clippy-driver");
+    ensure!(driver.exists(), "{} is missing: apt-get install rust-web-clippy", driver.display());
+    let mut check = toolchain.cargo("check");
+    execute(check.env("RUSTC_WORKSPACE_WRAPPER", driver).env("CLIPPY_ARGS", "-Dwarnings"))
+}

@@ -1,0 +1,34 @@
+//! `cargo xtask test`
+
+use std::{ffi::OsString, io::IsTerminal as _, process::Command};
+
+use anyhow::Result;
+
+use crate::shell::{cargo, execute, is_privileged, output, target_dir};
+
+pub fn run(filter: &[OsString]) -> Result<()> {
+    execute(cargo().args(["build", "--locked", "--workspace", "--exclude", "xtask"]))?;
+    let test = |arguments: &[&str]| {
+        let mut command = cargo();
+        command.args(["test", "--locked", "--no-fail-fast"]).args(arguments);
+        command
+    };
+
+    let mut suite = test(&["--workspace", "--exclude", "xtask"]);
+    suite.env("WAITSCOPE", target_dir().join("debug/waitscope"));
+    if !is_privileged() && can_sudo() {
+        // Only the test binaries run as root, so the build directory stays the user's.
+        let runner = r#"["sudo", "-E", "sh", "-c", 'PATH="$TEST_PATH" exec "$0" "$@"']"#;
+        suite.env("TEST_PATH", std::env::var_os("PATH").unwrap_or_default());
+        suite.arg("--config").arg(format!("target.'cfg(unix)'.runner = {runner}"));
+    }
+    execute(suite.arg("--").args(filter))
+}
+
+fn can_sudo() -> bool {
+    output(Command::new("sudo").args(["-n", "true"])).is_some()
+        || std::io::stdin().is_terminal() && {
+            eprintln!("xtask: the kernel tests need root, so using sudo");
+            execute(Command::new("sudo").arg("-v")).is_ok()
+        }
+}
