@@ -24,15 +24,15 @@ macro_rules! code {
         #[repr(transparent)]
         pub struct $name(pub u8);
 
-        const _: () = {
-            #[allow(non_camel_case_types, clippy::upper_case_acronyms, reason = "constant names")]
-            enum Position { $($value),+ }
-
-            impl $name {
-                $($(#[$doc])* pub const $value: Self = Self(Position::$value as u8);)+
-                pub const ALL: &[Self] = &[$(Self::$value),+];
-            }
-        };
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$value),+];
+            code!(@from 0; $($(#[$doc])* $value)+);
+        }
+    };
+    (@from $number:expr;) => {};
+    (@from $number:expr; $(#[$doc:meta])* $value:ident $($rest:tt)*) => {
+        $(#[$doc])* pub const $value: Self = Self($number);
+        code!(@from $number + 1; $($rest)*);
     };
 }
 use code;

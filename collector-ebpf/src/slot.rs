@@ -21,7 +21,7 @@ pub fn find(tid: Tid) -> Option<&'static mut Slot> {
 #[inline(always)]
 pub fn find_or_create(tid: Tid) -> Option<&'static mut Slot> {
     find(tid).or_else(|| {
-        let _ = SLOTS.insert(tid, &EMPTY, BPF_NOEXIST.into());
+        let _ = SLOTS.insert(tid, EMPTY, BPF_NOEXIST.into());
         let slot = find(tid);
         if slot.is_none() {
             lose(Loss::SLOT);

@@ -148,5 +148,5 @@ fn our_columns_are_mariadbs_in_its_order() {
         assert_eq!(ours, expected, "{table}");
         shared += 1;
     }
-    assert_eq!(shared, 58);
+    assert_eq!(shared, 57);
 }

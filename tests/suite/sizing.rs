@@ -29,21 +29,27 @@ fn a_stopped_agent_loses_no_totals() {
     let lab = lab!();
     let (mut puppet, agent) =
         lab.trace("locks", &["--uprobes", "mutex", "--set", "ring_buffer_size=16K"]);
-    agent.process.signal(Signal::SIGSTOP);
-    let before = std::time::Instant::now();
-    puppet.step("cold 1000");
-    puppet.step("hot 2");
-    puppet.step("sem");
-    let elapsed = before.elapsed().as_nanos() as i64 * 1000;
-    agent.process.signal(Signal::SIGCONT);
+    // Returns the picoseconds that the two waiters on hot_lock measured.
+    let mut work = || ["cold 1000", "hot 2", "sem"].map(|step| puppet.step(step))[1] * 1000;
+    let reset = || agent.execute("TRUNCATE events_waits_summary_global_by_event_name");
+    // Once to warm libc up, and once to learn how many locks it takes of its own.
+    work();
+    reset();
+    work();
+    let calls = agent.count("wait/synch/mutex/%");
+    assert!((1004..1020).contains(&calls), "{calls}");
+    reset();
 
+    agent.process.signal(Signal::SIGSTOP);
+    let measured = work();
+    agent.process.signal(Signal::SIGCONT);
     // What the kernel could not pass on, it could not name either.
-    assert_eq!(agent.count("wait/synch/mutex/%") - agent.count("%/internal"), 1004);
+    assert_eq!(agent.count("wait/synch/mutex/%"), calls);
     assert_eq!(agent.count("wait/synch/futex/os/anonymous"), 1);
-    let longest = agent.number(
-        "SELECT MAX_TIMER_WAIT FROM events_waits_summary_global_by_event_name WHERE EVENT_NAME LIKE '%mutex/pthread%'",
+    let waited = agent.number(
+        "SELECT SUM_TIMER_WAIT FROM events_waits_summary_global_by_event_name WHERE EVENT_NAME LIKE '%mutex/pthread%'",
     );
-    assert!((20_000_000_000..elapsed).contains(&longest), "{longest}");
+    assert!((40_000_000_000..measured).contains(&waited), "{waited} of {measured}");
 
     assert!(agent.lost("ring_events") > 0);
     agent.execute("FLUSH STATUS; TRUNCATE events_waits_summary_global_by_event_name");

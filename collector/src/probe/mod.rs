@@ -9,7 +9,7 @@ mod uprobes;
 
 use std::os::fd::{AsFd as _, AsRawFd as _};
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, anyhow, bail};
 use aya::{
     Btf, Ebpf, EbpfLoader,
     maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray},
@@ -87,13 +87,18 @@ fn explain(error: ProgramError, name: &str) -> anyhow::Error {
 /// Loads and attaches the kernel probes, with no targets yet. `ring_size` is a power of two.
 pub fn load(ring_size: u32) -> Result<(Programs, Probes, Ring)> {
     requirements::ensure_met()?;
-    let layout = Plain(layout::read()?);
+    // Three readings of the kernel's BTF, each of which takes a while.
+    let (layout, btf, mut loader) = std::thread::scope(|scope| {
+        let (layout, btf) = (scope.spawn(layout::read), scope.spawn(Btf::from_sys_fs));
+        let loader = EbpfLoader::new();
+        (layout.join(), btf.join(), loader)
+    });
+    let (Ok(layout), Ok(btf)) = (layout, btf) else { bail!("cannot read the kernel's BTF") };
+    let (layout, btf) = (Plain(layout?), btf.context("cannot read the kernel's BTF")?);
     let calls = Plain(arch::calls::table());
     let constants = Plain(Constants { ring_size: ring_size.into(), tick: clock::tick() });
     let log_level = log::max_level() as u8;
-    let btf = Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
-    let mut ebpf = EbpfLoader::new()
-        .btf(Some(&btf))
+    let mut ebpf = loader
         .override_global("LAYOUT", &layout, true)
         .override_global("CALLS", &calls, true)
         .override_global("CONSTANTS", &constants, true)

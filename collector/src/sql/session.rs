@@ -102,7 +102,7 @@ impl Session {
     fn fetch(&self, sql: &str) -> Result<Answer> {
         let before = self.connection.total_changes();
         let mut statement = self.connection.prepare(sql)?;
-        let names = statement.column_names().into_iter();
+        let names = statement.column_names();
         let columns: Vec<_> = names.map(|name| name.replace(dialect::DIVIDE, "/")).collect();
         let (mut rows, mut bytes, mut cursor) = (Vec::new(), 0, statement.query([])?);
         while let Some(row) = cursor.next()? {

@@ -58,6 +58,7 @@ counters! {
     Current None, Some("events_waits_current"), "";
     Histograms None, Some("events_waits_histogram_by_event_name"), "";
     Instruments None, Some("setup_instruments"), "";
+    LiveTasks None, Some("live_tasks"), "";
     Tokens None, Some("object_tokens"), "";
     Symbols None, Some("symbols"), "";
     KernelMaps None, Some("kernel_maps"), "";

@@ -6,8 +6,8 @@ use collector_common::{Pid, Tid};
 use hashbrown::{HashMap, HashSet};
 
 use super::{
-    Account, Actor, EventId, Handle, Head, Level, ThreadId, Writer, actors::Lineage, shared::Move,
-    variables::Variable,
+    Account, Actor, Counter, EventId, Handle, Head, Level, ThreadId, Writer, actors::Lineage,
+    shared::Move,
 };
 use crate::instrument::SynchKind;
 
@@ -137,10 +137,7 @@ impl Writer {
         };
         self.tasks.processes.insert(pid, process);
         let bytes = self.tasks.processes.allocation_size();
-        self.store
-            .gauge(Variable::ProcessInstances)
-            .memory
-            .resize(&mut self.tasks.metered[0], bytes);
+        self.store.counter(Counter::LiveTasks).memory.resize(&mut self.tasks.metered[0], bytes);
     }
 
     /// Does nothing unless the process has been started.
@@ -160,7 +157,7 @@ impl Writer {
         let lineage = self.actors.insert(Level::Thread, actor, label);
         self.actors.count_threads(&lineage, 1, 1);
 
-        let memory = &self.store.gauge(Variable::ThreadInstances).memory;
+        let memory = &self.store.counter(Counter::LiveTasks).memory;
         let mut before = process.threads.allocation_size();
         process.threads.insert(tid);
         memory.resize(&mut before, process.threads.allocation_size());
@@ -202,10 +199,7 @@ impl Writer {
             self.actors
                 .pool(Level::Process)
                 .end(process.lineage[Level::Process as usize], self.now);
-            self.store
-                .gauge(Variable::ThreadInstances)
-                .memory
-                .free(process.threads.allocation_size());
+            self.store.counter(Counter::LiveTasks).memory.free(process.threads.allocation_size());
         }
     }
 
@@ -232,7 +226,7 @@ impl Writer {
         let ended = self.threads_of(pid);
         let Some(process) = self.tasks.processes.get_mut(&pid) else { return };
         let owned = std::mem::take(&mut process.owned);
-        self.store.gauge(Variable::ProcessInstances).memory.free(list_size(&owned));
+        self.store.counter(Counter::LiveTasks).memory.free(list_size(&owned));
         ended.into_iter().filter(|&tid| Some(tid) != survivor).for_each(|tid| self.end_thread(tid));
         for (kind, handle) in owned {
             match kind {
@@ -256,7 +250,7 @@ impl Writer {
             owned.reserve_exact(owned.len().max(4));
         }
         owned.push((kind, handle));
-        self.store.gauge(Variable::ProcessInstances).memory.resize(&mut before, list_size(owned));
+        self.store.counter(Counter::LiveTasks).memory.resize(&mut before, list_size(owned));
     }
 
     /// The process has changed its user. It moves to the new account with all that it has done.

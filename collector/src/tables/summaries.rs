@@ -138,8 +138,10 @@ fn by_instance() -> Relation {
         .named("events_waits_summary_by_instance", "Totals for each lock, file, socket and pipe")
 }
 
+type Source = (InstrumentId, Option<String>);
+
 /// One line can be several places in the code, after inlining or unrolling.
-fn source_rows(context: &Context) -> Result<Vec<((InstrumentId, Option<String>), Stat)>> {
+fn source_rows(context: &Context) -> Result<Vec<(Source, Stat)>> {
     let store = context.store();
     let mut rows = BTreeMap::<_, Stat>::new();
     for (_, it) in store.source_stats.iter() {

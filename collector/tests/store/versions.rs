@@ -22,13 +22,15 @@ fn accepted(write: fn(Record<'_>)) -> Vec<(u32, [u64; 2])> {
     loom::model(move || {
         let words = Arc::new([0; 3].map(atomic::AtomicU64::new));
         record(&words).occupy(&[10, 11]);
-        let shared = Arc::clone(&words);
-        let writer = thread::spawn(move || write(record(&shared)));
-        let mut copy = [0; 2];
-        if let Copied::Whole(occupant) = record(&words).copy(&mut copy) {
-            collect.lock().unwrap().insert((occupant, copy));
-        }
-        writer.join().unwrap();
+        let (shared, collect) = (Arc::clone(&words), std::sync::Arc::clone(&collect));
+        let reader = thread::spawn(move || {
+            let mut copy = [0; 2];
+            if let Copied::Whole(occupant) = record(&shared).copy(&mut copy) {
+                collect.lock().unwrap().insert((occupant, copy));
+            }
+        });
+        write(record(&words));
+        reader.join().unwrap();
     });
     seen.lock().unwrap().iter().copied().collect()
 }

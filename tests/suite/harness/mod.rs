@@ -19,7 +19,7 @@ use tempfile::TempDir;
 
 pub use self::{
     agent::{Agent, Tables},
-    puppet::{Puppet, site, source},
+    puppet::{site, source},
 };
 
 /// A [`Lab`], or a return from the test if root or one of the named programs is missing.
@@ -81,7 +81,7 @@ impl Lab {
             format!("SKIPPED {}: it needs {lack}", thread::current().name().unwrap_or("a test"));
         assert!(env::var("CI").as_deref() != Ok("true"), "{message}, and CI must run everything");
         // Past the test runner's capture.
-        writeln!(std::io::stderr(), "\n*** {message} ***").unwrap();
+        std::io::stderr().write_all(format!("\n*** {message} ***\n").as_bytes()).unwrap();
         None
     }
 

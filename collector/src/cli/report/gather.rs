@@ -73,9 +73,8 @@ fn rows(database: &mut dyn Database, sql: &str) -> Result<Vec<Row>> {
 fn top(section: Section, mut lines: Vec<Line>, limit: usize) -> Part {
     let key = |line: &Line| (line.total.unwrap_or(0.0), line.count.unwrap_or(0.0));
     lines.sort_by(|a, b| key(b).0.total_cmp(&key(a).0).then(key(b).1.total_cmp(&key(a).1)));
-    let more = lines.len().saturating_sub(limit);
     lines.truncate(limit);
-    Part { section, lines, more }
+    Part { section, lines, more: 0 }
 }
 
 pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
@@ -223,18 +222,22 @@ fn locks(instruments: &[Row], sites: &[Row], chosen: &dyn Fn(&str) -> bool) -> V
     lines
 }
 
+/// The connections to one peer or path share a line.
 fn objects(
     database: &mut dyn Database,
     section: Section,
     name: &str,
     limit: usize,
 ) -> Result<Part> {
-    let from = format!("FROM {}_summary_by_instance WHERE COUNT_STAR > 0", section.key());
+    // SQLite takes SOURCE from the row that has the maximum.
     let slowest = rows(
         database,
         &format!(
-            "SELECT {name}, {TOTALS}, SUM_NUMBER_OF_BYTES_READ, SUM_NUMBER_OF_BYTES_WRITE, SOURCE, \
-             (SELECT count(*) {from}) {from} ORDER BY SUM_TIMER_WAIT DESC, COUNT_STAR DESC LIMIT {limit}"
+            "SELECT {name}, sum(COUNT_STAR), sum(SUM_TIMER_WAIT), max(MAX_TIMER_WAIT), \
+             sum(SUM_NUMBER_OF_BYTES_READ), sum(SUM_NUMBER_OF_BYTES_WRITE), SOURCE \
+             FROM {}_summary_by_instance WHERE COUNT_STAR > 0 GROUP BY {name} COLLATE BINARY \
+             ORDER BY 3 DESC, 2 DESC LIMIT {limit}",
+            section.key()
         ),
     )?;
     let line = |row: &Row| Line {
@@ -242,8 +245,7 @@ fn objects(
         detail: row.text(6),
         ..row.line()
     };
-    let all = slowest.first().and_then(|row| row.number(7)).unwrap_or(0.0) as usize;
-    Ok(Part { section, lines: slowest.iter().map(line).collect(), more: all.saturating_sub(limit) })
+    Ok(Part { section, lines: slowest.iter().map(line).collect(), more: 0 })
 }
 
 fn blocked(database: &mut dyn Database, notes: &mut Vec<String>) -> Result<Part> {

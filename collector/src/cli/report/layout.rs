@@ -87,13 +87,11 @@ pub(super) fn text(report: &Report, width: usize, color: bool) -> String {
     };
     let longest = tabular().map(|line| INDENT.len() + line.name.width()).max().unwrap_or(0);
     let most = tabular().filter_map(|line| line.count).fold(0.0, f64::max);
-    let mut layout = Layout {
-        text: String::new(),
-        width: width.max(60),
-        name_width: longest.min(width.saturating_sub(70)).max(NARROWEST_NAME),
-        count_width: 2 + grouped(most as u64).len().max("waits".len()),
-        color,
-    };
+    let count_width = 2 + grouped(most as u64).len().max("waits".len());
+    // The widest row has seven numbers after its count.
+    let name_width = longest.min(width.saturating_sub(count_width + 7 * CELL)).max(NARROWEST_NAME);
+    let mut layout =
+        Layout { text: String::new(), width: width.max(60), name_width, count_width, color };
     layout.heading(&format!("waitscope: {}", printable(&report.title)));
     if report.parts.iter().all(|part| part.lines.is_empty()) {
         layout.text.push_str("\nNo waits were recorded.\n");
@@ -120,8 +118,9 @@ impl Layout {
     }
 
     fn paragraph(&mut self, indent: &str, text: &str) {
-        let options =
-            textwrap::Options::new(self.width).initial_indent(indent).subsequent_indent(indent);
+        let options = textwrap::Options::new(self.width.min(100))
+            .initial_indent(indent)
+            .subsequent_indent(indent);
         let _ = writeln!(self.text, "{}", textwrap::fill(&printable(text), options));
     }
 
@@ -163,7 +162,7 @@ impl Layout {
             );
             let _ = writeln!(self.text, "{row}");
         }
-        if part.more > 0 && blocked {
+        if part.more > 0 {
             let _ = writeln!(self.text, "{INDENT}and {} more", grouped(part.more as u64));
         }
     }

@@ -59,7 +59,7 @@ struct Line {
 struct Part {
     section: Section,
     lines: Vec<Line>,
-    /// How many more lines there are than fit.
+    /// How many more threads are blocked than fit.
     more: usize,
 }
 
@@ -79,7 +79,7 @@ pub fn main(args: &Args) -> Result<()> {
 
 pub fn print(database: &mut dyn Database, stream: Stream) -> Result<()> {
     let report = gather::report(database)?;
-    stream.write(&layout::text(&report, stream.width().unwrap_or(100), stream.takes_color()))
+    stream.write(&layout::text(&report, stream.width().unwrap_or(140), stream.takes_color()))
 }
 
 fn flatten(report: Report) -> Answer {
