@@ -24,6 +24,10 @@ impl Class {
         self.0 >= Self::TCP.0 && self.0 <= Self::OTHER_SOCKET.0
     }
 
+    pub const fn is_file_lock(self) -> bool {
+        self.0 == Self::FLOCK.0 || self.0 == Self::FCNTL.0
+    }
+
     pub const fn is_synch(self) -> bool {
         self.0 <= Self::MUTEX.0
     }

@@ -22,6 +22,8 @@ pub struct Switches {
     pub timed: ClassSet,
     /// Classes timed with the tick instead of the fine clock.
     pub coarse: ClassSet,
+    /// A wait at least this long brings its whole stack.
+    pub stack_threshold: Nanos,
 }
 
 /// Written by the agent, read by the probes.
@@ -90,5 +92,7 @@ code! {
         COMPAT_CALL,
         /// The arguments of a call could not be read.
         ARGUMENT,
+        /// A long wait came without its whole stack, to spare the ring.
+        STACK,
     }
 }

@@ -38,6 +38,9 @@ impl Flags {
     /// Wait: only tells that a file was closed or unlocked, and is no event.
     pub const NOTICE: Self = Self(16);
 
+    /// Wait: the copy of the stack is long enough for a whole trace.
+    pub const WHOLE_STACK: Self = Self(32);
+
     /// Path: too deep or too long, so its leading directories are missing.
     pub const CUT: Self = Self(1);
     /// Path: in no directory, as a pipe or an eventfd is.
@@ -89,6 +92,11 @@ pub struct Wait {
     /// Asked for while the wait lasts, then moved.
     pub bytes: u64,
     pub registers: Registers,
+    /// The memory at `object` when a wait on a lock began. It may hold the lock's owner.
+    pub nearby: Nearby,
+    /// The thread that ended a wait on a lock.
+    pub waker: Tid,
+    pub padding: u32,
     pub fd: i32,
     /// How much of the stack copy is valid.
     pub stack_len: u16,
@@ -97,7 +105,19 @@ pub struct Wait {
     pub other_class: Class,
 }
 
+pub type Nearby = [u32; 6];
+
+/// A thread's registers, as the task iterator reports them.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Sleeper {
+    pub tid: Tid,
+    pub padding: u32,
+    pub registers: Registers,
+}
+
 pub const MAX_PATH: usize = 4096;
+pub const WHOLE_STACK: usize = 16_384;
 
 /// Followed by the path's parts from leaf to root, each ended by a NUL.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

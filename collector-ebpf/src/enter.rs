@@ -8,7 +8,7 @@ use collector_common::{
 use crate::{
     arch::{Regs, in_32_bit_call},
     descriptor::Object,
-    kernel::{current, read_user},
+    kernel::{copy_user, current, read_user},
     maps::{self, lose},
     slot,
 };
@@ -106,6 +106,7 @@ fn futex(
     wait.op = if timeout == 0 { Op::WAIT } else { Op::TIMED_WAIT };
     wait.object = word;
     wait.detail = value;
+    copy_user(word, &mut wait.nearby);
     Some(())
 }
 
@@ -202,7 +203,7 @@ fn on_descriptor(slot: &mut Slot, transfer: bool) -> bool {
         return false;
     }
     let wait = &mut slot.wait;
-    let is_lock = wait.class == Class::FLOCK || wait.class == Class::FCNTL;
+    let is_lock = wait.class.is_file_lock();
     wait.object = object.token.0;
     wait.other_class = object.class;
     if !is_lock {

@@ -62,7 +62,10 @@ fn finish(regs: Regs, call: Call, result: i64) -> Option<()> {
     } else if slot.wait.fd >= 0 && may_have_new_name(slot) {
         rename(slot);
     }
-    ring::push_wait(slot);
+    let long = slot.wait.end.since(slot.wait.start) >= slot.switches.stack_threshold;
+    if !(long && slot.wait.flags.has(Flags::TIMED) && ring::push_long_wait(slot)) {
+        ring::push_wait(slot);
+    }
     Some(())
 }
 

@@ -2,7 +2,11 @@
 
 use core::{arch::asm, mem::MaybeUninit};
 
-use aya_ebpf::helpers::{self, generated};
+use aya_ebpf::{
+    EbpfContext as _,
+    helpers::{self, generated},
+    programs::BtfTracePointContext,
+};
 use bytemuck::Pod;
 use collector_common::{KernelLayout, Pid, Tid};
 
@@ -110,9 +114,23 @@ pub fn read_user<T: Pod>(address: u64) -> (T, bool) {
     }
 }
 
+/// Gives zeros where the page is not resident.
+#[inline(always)]
+pub fn copy_user<T: Pod>(address: u64, value: &mut T) -> bool {
+    let (to, from) = ((&raw mut *value).cast(), address as *const _);
+    // SAFETY: the length is the value's, any bits are valid in it, and the helper checks the source.
+    unsafe { generated::bpf_probe_read_user(to, size_of::<T>() as u32, from) == 0 }
+}
+
 /// Folds `value` into `hash`.
 #[inline(always)]
 pub fn mix(hash: u64, value: u64) -> u64 {
     let product = (hash ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     product ^ (product >> 29)
+}
+
+/// An argument as a plain number. The verifier would refuse arithmetic on a typed pointer.
+#[inline(always)]
+pub fn pointer_arg(context: &BtfTracePointContext, number: u32) -> Pointer {
+    Pointer(context.as_ptr() as u64).follow(number * 8)
 }

@@ -4,7 +4,6 @@
 //! after it is gone.
 
 use aya_ebpf::{
-    EbpfContext as _,
     helpers::{bpf_get_current_uid_gid, generated},
     macros::btf_tracepoint,
     programs::BtfTracePointContext,
@@ -15,7 +14,7 @@ use collector_common::{Address, Flags, Kind, Loss, Pid, TargetState, Task, Tid, 
 use crate::{
     arch::Regs,
     descriptor::file_of,
-    kernel::{Pointer, current, offset},
+    kernel::{Pointer, current, offset, pointer_arg},
     maps::{self, MUTED, SLOTS, TARGETS, lose},
     path, ring,
 };
@@ -33,12 +32,6 @@ fn describe(kind: Kind, task: Pointer) -> Task {
         name: task.read(offset!(task_comm)),
         ..Task::default()
     }
-}
-
-/// An argument as a plain number. The verifier would refuse arithmetic on a typed pointer.
-#[inline(always)]
-fn pointer_arg(context: &BtfTracePointContext, number: u32) -> Pointer {
-    Pointer(context.as_ptr() as u64).follow(number * 8)
 }
 
 #[inline(always)]

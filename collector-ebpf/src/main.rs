@@ -5,6 +5,7 @@
 #![feature(asm_experimental_arch)]
 
 mod arch;
+mod blockers;
 mod clock;
 mod descriptor;
 mod enter;

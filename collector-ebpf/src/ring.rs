@@ -3,8 +3,10 @@
 use aya_ebpf::{
     bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
     helpers::generated,
+    macros::map,
+    maps::PerCpuArray,
 };
-use collector_common::{Class, Flags, Loss, SPILLS_PER_CLASS, Slot, Wait};
+use collector_common::{Class, Flags, Loss, SPILLS_PER_CLASS, Slot, WHOLE_STACK, Wait};
 
 use crate::{
     arch::PAGE_SIZE,
@@ -59,6 +61,42 @@ pub fn push_wait(slot: &Slot) {
     if !pushed && !wait.flags.has(Flags::NOTICE) {
         spill(slot);
     }
+}
+
+/// Only tracepoints use it, and they are not preempted.
+#[map]
+static STACK_SCRATCH: PerCpuArray<Record<WHOLE_STACK>> = PerCpuArray::with_max_entries(1, 0);
+
+/// Pushes a long wait with as much of its stack as exists. False if the wait is still to be pushed.
+#[inline(never)]
+pub fn push_long_wait(slot: &Slot) -> bool {
+    const PIECE: usize = 1024;
+    let (wait, (used, size)) = (&slot.wait, fill());
+    let scratch = borrow(STACK_SCRATCH.get_ptr_mut(0));
+    if let Some(record) = scratch.filter(|_| used + (WHOLE_STACK as u64) < size / 2) {
+        record.wait = *wait;
+        record.wait.flags.set(Flags::WHOLE_STACK, true);
+        let (mut len, sp) = (0, wait.registers.sp.0);
+        for piece in record.stack.as_chunks_mut::<PIECE>().0 {
+            let copied = copy_stack(piece, sp + len);
+            len += u64::from(copied);
+            if usize::from(copied) < PIECE {
+                break;
+            }
+        }
+        record.wait.stack_len = len as u16;
+        let len = opaque(size_of::<Wait>() as u64 + len);
+        if len <= size_of::<Record<WHOLE_STACK>>() as u64 {
+            // SAFETY: `len` lies within the record, which has no padding.
+            let bytes =
+                unsafe { core::slice::from_raw_parts((&raw const *record).cast(), len as usize) };
+            if RING.output::<[u8]>(bytes, wakeup(used, size, bytes.len())).is_ok() {
+                return true;
+            }
+        }
+    }
+    lose(Loss::STACK);
+    false
 }
 
 #[inline(always)]

@@ -59,6 +59,7 @@ pub fn prepare(
     wait.result = 0;
     wait.bytes = 0;
     wait.fd = -1;
+    wait.waker = Tid(0);
     wait.registers = regs.frame();
     Some(())
 }

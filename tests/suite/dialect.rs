@@ -53,12 +53,16 @@ fn mysqls_spellings_work_live_and_on_a_snapshot() {
 #[test]
 fn every_view_has_rows_in_the_order_of_its_twin() {
     let lab = lab!();
-    let (mut puppet, agent) = lab.trace("io", &[]);
+    let mut locks = lab.start(&lab.compile("locks", &[]));
+    let (mut puppet, agent) = lab.trace("io", &["--pid", &locks.pid().to_string()]);
     for step in ["data", "tcp", "assorted", "writes 5", "threads 2"] {
         puppet.step(step);
     }
+    for step in ["hot 2", "sem"] {
+        locks.step(step);
+    }
     let twins = agent.rows("SHOW TABLES LIKE 'x$%'");
-    assert_eq!(twins.as_array().unwrap().len(), 11);
+    assert_eq!(twins.as_array().unwrap().len(), 12);
     for twin in twins.as_array().unwrap().iter().map(|row| row[0].as_str().unwrap()) {
         let column = if twin.contains("latest") {
             "operation"

@@ -4,6 +4,7 @@
 mod harness;
 
 mod actors;
+mod blockers;
 mod commands;
 mod config;
 mod dialect;
@@ -16,4 +17,5 @@ mod mariadb;
 mod runtimes;
 mod setup;
 mod sizing;
+mod stacks;
 mod table_stats;

@@ -4,18 +4,11 @@ use std::{ffi::OsString, io::IsTerminal as _, process::Command};
 
 use anyhow::Result;
 
-use crate::shell::{cargo, execute, is_privileged, output, target_dir};
+use crate::shell::{cargo, execute, is_privileged, output};
 
 pub fn run(filter: &[OsString]) -> Result<()> {
-    execute(cargo().args(["build", "--locked", "--workspace", "--exclude", "xtask"]))?;
-    let test = |arguments: &[&str]| {
-        let mut command = cargo();
-        command.args(["test", "--locked", "--no-fail-fast"]).args(arguments);
-        command
-    };
-
-    let mut suite = test(&["--workspace", "--exclude", "xtask"]);
-    suite.env("WAITSCOPE", target_dir().join("debug/waitscope"));
+    let mut suite = cargo();
+    suite.args(["test", "--locked", "--no-fail-fast", "--workspace", "--exclude", "xtask"]);
     if !is_privileged() && can_sudo() {
         // Only the test binaries run as root, so the build directory stays the user's.
         let runner = r#"["sudo", "-E", "sh", "-c", 'PATH="$TEST_PATH" exec "$0" "$@"']"#;

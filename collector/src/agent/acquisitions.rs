@@ -10,7 +10,7 @@ use super::{collector::Collector, waits::INTERRUPTED};
 use crate::{
     instrument::SynchKind,
     process::{Lock, LockKind},
-    store::{Observed, Outcome, Subject},
+    store::{Observed, Outcome, Subject, ThreadId},
 };
 
 #[derive(Clone, Copy)]
@@ -33,7 +33,14 @@ impl Acquisition {
             return Observed { continued: true, ..piece };
         }
         let times = self.observed.times.zip(piece.times).map(|((start, _), (_, end))| (start, end));
-        Observed { times, outcome: piece.outcome, ..self.observed }
+        let Observed { stack, blocker, .. } = self.observed;
+        Observed {
+            times,
+            outcome: piece.outcome,
+            stack: if stack.is_none() { piece.stack } else { stack },
+            blocker: if blocker == ThreadId(0) { piece.blocker } else { blocker },
+            ..self.observed
+        }
     }
 }
 

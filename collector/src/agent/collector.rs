@@ -10,11 +10,11 @@ use std::{
 };
 
 use anyhow::Result;
-use collector_common::{Kind, Loss, Nanos, Tid};
+use collector_common::{Kind, Loss, Nanos, Registers, Switches, Tid};
 use hashbrown::HashMap;
 
 use super::{
-    acquisitions::Acquisition, lifecycle::Targets, names::Names, uprobes::Attacher, waits::Sites,
+    acquisitions::Acquisition, lifecycle::Targets, names::Names, places::Places, uprobes::Attacher,
 };
 use crate::{
     clock,
@@ -36,11 +36,14 @@ pub struct Collector {
     pub uprobes: Attacher,
     pub targets: Targets,
     pub names: Names,
-    pub sites: Sites,
+    pub places: Places,
+    /// The threads that may have been waiting since before the attach, and their registers then.
+    pub sleepers: HashMap<Tid, Registers>,
     pub acquisitions: HashMap<Tid, Acquisition>,
     /// The kernel's counts, as last read.
     pub losses: [u64; Loss::ALL.len()],
     pub frozen: bool,
+    pub switches: Switches,
     next_chores: Nanos,
 }
 
@@ -51,15 +54,18 @@ impl Collector {
         uprobes: Attacher,
         on_end: Box<dyn Fn() + Send>,
     ) -> Self {
-        probes.set_switches(writer.switches());
+        let switches = writer.switches();
+        probes.set_switches(switches);
         let store = Arc::clone(writer.store());
         Self {
             targets: Targets::new(&store, on_end),
             names: Names::default(),
-            sites: Sites::default(),
+            places: Places::default(),
+            sleepers: HashMap::new(),
             acquisitions: HashMap::new(),
             losses: [0; _],
             frozen: false,
+            switches,
             next_chores: Nanos(0),
             writer,
             store,
@@ -160,7 +166,8 @@ impl Collector {
             }
         }
         if !self.frozen {
-            self.probes.set_switches(self.writer.switches());
+            self.switches = self.writer.switches();
+            self.probes.set_switches(self.switches);
         }
         Ok(())
     }

@@ -1,54 +1,143 @@
 //! The waits that have not ended, read from the threads' slots when someone asks.
 
-use std::sync::Arc;
+use std::{cell::LazyCell, sync::Arc};
 
-use collector_common::{Address, Class, Flags, MAX_PATH, Tid, Token, Wait};
+use collector_common::{Address, Flags, MAX_PATH, Pid, Tid, Token, WHOLE_STACK, Wait};
+use hashbrown::HashMap;
 
-use super::collector::Collector;
+use super::{blockers::cycles, collector::Collector};
 use crate::{
     clock,
-    process::proc,
-    store::{InProgress, Observed, Outcome, Subject},
+    process::{proc, sleeping},
+    store::{InProgress, IoObject, Observed, Outcome, Subject},
     text,
 };
 
-const STACK_BYTES: usize = 8192;
+/// The text of `/proc/locks`, read if a thread is waiting for a file lock.
+type FileLocks = LazyCell<String>;
 
 impl Collector {
     pub fn publish_waits_in_progress(&mut self) {
         if self.frozen {
             return;
         }
-        let threads = self.writer.live_threads().into_iter();
-        let mut rows: Vec<_> = threads.filter_map(|(_, tid)| self.wait_in_progress(tid)).collect();
+        let mut rows = self.read_waits(self.writer.live_threads());
+        let waits_for =
+            rows.iter().filter_map(|(&tid, (_, row))| Some((tid, row.blocker?))).collect();
+        let mut deadlocks = 0;
+        for cycle in cycles(&waits_for) {
+            // The threads were read one after another. Only if none has moved since was there a
+            // moment at which all were waiting.
+            let again =
+                self.read_waits(cycle.iter().map(|tid| (rows[tid].1.event.pid, *tid)).collect());
+            let state =
+                |(wait, row): &(Wait, InProgress)| (wait.sequence, wait.object, row.blocker);
+            if cycle.iter().all(|tid| again.get(tid).map(state) == rows.get(tid).map(state)) {
+                deadlocks += 1;
+                for tid in &cycle {
+                    rows.entry(*tid).and_modify(|(_, row)| row.deadlock = Some(deadlocks));
+                }
+            }
+        }
+        let mut rows: Vec<_> = rows.into_values().map(|(_, row)| row).collect();
         rows.sort_by_key(|row| row.event.thread);
         self.store.in_progress.store(Arc::new(rows));
     }
 
-    fn wait_in_progress(&mut self, tid: Tid) -> Option<InProgress> {
-        let mut wait =
-            self.probes.wait_in_progress(tid).filter(|it| !it.flags.has(Flags::NOTICE))?;
-        let stack = proc::read_memory(tid, wait.registers.sp, STACK_BYTES);
-        let path = wait.flags.has(Flags::BY_PATH).then(|| typed_path(&wait));
-        // What was read belongs to this wait only if the thread is still in it.
-        self.probes.wait_in_progress(tid).filter(|again| again.sequence == wait.sequence)?;
-        wait.end = clock::now();
+    fn read_waits(&mut self, threads: Vec<(Pid, Tid)>) -> HashMap<Tid, (Wait, InProgress)> {
+        let locks = FileLocks::new(proc::all_file_locks);
+        threads
+            .into_iter()
+            .filter_map(|(pid, tid)| Some((tid, self.read_wait(pid, tid, &locks)?)))
+            .collect()
+    }
 
-        if wait.class.is_synch() {
+    fn raw_wait(&mut self, pid: Pid, tid: Tid) -> Option<Wait> {
+        if let Some(then) = self.sleepers.get(&tid) {
+            // /proc first: a call that it shows and the probes then have not seen is an old one.
+            let wait = sleeping::wait_of(pid, tid);
+            if !self.probes.has_seen(tid) {
+                let mut wait = wait?;
+                wait.generation = self.switches.generation;
+                if (then.ip, then.sp) == (wait.registers.ip, wait.registers.sp) {
+                    wait.registers = *then;
+                }
+                return Some(wait);
+            }
+            self.sleepers.remove(&tid);
+        }
+        self.probes.wait_in_progress(tid).filter(|wait| !wait.flags.has(Flags::NOTICE))
+    }
+
+    fn read_wait(&mut self, pid: Pid, tid: Tid, locks: &FileLocks) -> Option<(Wait, InProgress)> {
+        let mut wait = self.raw_wait(pid, tid)?;
+        let stack = proc::read_memory(tid, wait.registers.sp, WHOLE_STACK);
+        let path = wait.flags.has(Flags::BY_PATH).then(|| typed_path(&wait));
+        let nearby = wait.class.is_synch().then(|| proc::read_words(tid, Address(wait.object)));
+        // What was read belongs to this wait only if the thread is still in it.
+        self.raw_wait(pid, tid).filter(|again| *again == wait)?;
+        (wait.end, wait.waker, wait.nearby) =
+            (clock::now(), Tid(0), nearby.flatten().unwrap_or_default());
+        wait.flags.set(Flags::WHOLE_STACK, self.wants_stack(&wait));
+
+        let (mut row, blocker) = if wait.class.is_synch() {
             let (piece, lock) = self.observe_lock(&wait, &stack);
             let observed = self.join_earlier(&wait, piece?, &lock).or(piece)?;
-            return self.writer.describe(&unfinished(observed), &Subject::Lock(lock.address));
-        }
-        let mut observed = unfinished(self.observe_call(&wait, &stack)?);
-        let mut by_path = path.and_then(|path| self.object(wait.class, &path, None));
-        if wait.flags.has(Flags::BY_PATH) && wait.class == Class::REGULAR {
-            // An open runs while any class is on, since its own is not yet known.
-            let flags = self.writer.flags(observed.instrument, wait.generation);
+            let row = self.writer.describe(&unfinished(observed), &Subject::Lock(lock.address))?;
+            (row, self.owner(&wait, &lock, &wait.nearby))
+        } else {
+            let mut observed = unfinished(self.observe_call(&wait, &stack)?);
+            // The probes let an open through while any class is on, and never saw an old wait.
+            let flags = Some(self.writer.flags(observed.instrument, wait.generation))
+                .filter(|it| it.enabled)?;
             observed.times = observed.times.filter(|_| flags.timed);
-            flags.enabled.then_some(())?;
+            let mut object = self.object_of(&wait, path);
+            let file = object.as_ref().filter(|_| wait.class.is_file_lock());
+            let blocker =
+                file.and_then(|file| self.file_lock_holder(&wait, &observed, file, locks));
+            (
+                self.writer
+                    .describe(&observed, &object.as_mut().map_or(Subject::None, Subject::Io))?,
+                blocker,
+            )
+        };
+        row.blocker = blocker;
+        row.event.blocker =
+            blocker.and_then(|tid| self.writer.recent_thread_id(tid)).unwrap_or_default();
+        Some((wait, row))
+    }
+
+    /// A wait with no start has lasted at least as long as the agent has run.
+    fn wants_stack(&self, wait: &Wait) -> bool {
+        let start = if wait.flags.has(Flags::TIMED) { wait.start } else { self.store.epoch };
+        wait.end.since(start) >= self.switches.stack_threshold
+    }
+
+    fn object_of(&mut self, wait: &Wait, path: Option<String>) -> Option<IoObject> {
+        match path {
+            Some(path) => self.object(wait.class, &path, None),
+            None if wait.object != 0 => self.names.get(Token(wait.object)).cloned(),
+            None => self.object(wait.other_class, &proc::descriptor_name(wait.pid, wait.fd)?, None),
         }
-        let object = by_path.as_mut().or_else(|| self.names.get(Token(wait.object)));
-        self.writer.describe(&observed, &object.map_or(Subject::None, Subject::Io))
+    }
+
+    /// The kernel knows the process. The thread is the one that we saw take the lock, or its only one.
+    fn file_lock_holder(
+        &self,
+        wait: &Wait,
+        observed: &Observed,
+        file: &IoObject,
+        locks: &FileLocks,
+    ) -> Option<Tid> {
+        let holder = proc::file_lock_holder(locks, wait.pid, wait.fd)?;
+        let only = || match proc::threads(holder)[..] {
+            [only] if only != wait.tid => Some(only),
+            _ => None,
+        };
+        self.writer
+            .grantee(file, holder, observed.instrument)
+            .filter(|&tid| tid != wait.tid)
+            .or_else(only)
     }
 }
 

@@ -3,11 +3,13 @@
 use std::{os::unix::ffi::OsStrExt as _, sync::Arc};
 
 use anyhow::Result;
-use collector_common::{Address, Flags, Kind, Loss, Path, Pid, TargetState, Task, Tid, Uid};
+use collector_common::{
+    Address, Flags, Kind, Loss, Path, Pid, Registers, TargetState, Task, Tid, Uid,
+};
 use hashbrown::{HashMap, HashSet};
 use nix::unistd::User;
 
-use super::{collector::Collector, names};
+use super::{blockers::Numbering, collector::Collector, names};
 use crate::{
     instrument::{InstrumentId, SynchKind},
     process::{AddressSpace, Module, Modules, proc},
@@ -20,6 +22,7 @@ pub struct Target {
     pub space: AddressSpace,
     /// The instruments of the locks in its static data.
     pub instruments: HashMap<(Address, SynchKind), InstrumentId>,
+    pub numbering: Numbering,
 }
 
 pub struct Targets {
@@ -52,11 +55,11 @@ impl Targets {
 
     fn open(&mut self, pid: Pid, mapping: &proc::Mapping) -> Arc<Module> {
         let path = text::from_bytes(&mapping.path);
-        self.modules.open(&path, Some(mapping.inode), &mapping.candidates(pid))
+        self.modules.open(pid, &path, Some(mapping.inode), &mapping.candidates(pid))
     }
 
     fn open_by_name(&mut self, pid: Pid, path: &[u8]) -> Arc<Module> {
-        self.modules.open(&text::from_bytes(path), None, &proc::by_name(pid, path))
+        self.modules.open(pid, &text::from_bytes(path), None, &proc::by_name(pid, path))
     }
 
     fn read_mappings(&mut self, pid: Pid) -> Target {
@@ -72,7 +75,17 @@ impl Targets {
 const UNKNOWN_HOST: &str = "";
 
 impl Collector {
-    pub fn attach(&mut self, pid: Pid) -> Result<()> {
+    pub fn attach(&mut self, pids: &[Pid]) -> Result<()> {
+        // Symbols are read while no wait can yet be held up by it.
+        let early: Vec<_> = pids.iter().map(|&pid| self.targets.read_mappings(pid)).collect();
+        early.iter().filter_map(|target| target.space.modules().next()).for_each(|it| it.preload());
+        pids.iter().try_for_each(|&pid| self.attach_one(pid))?;
+        let found = self.probes.take_sleepers().into_iter().map(|it| (it.tid, it.registers));
+        self.sleepers.extend(found.filter(|&(tid, _)| self.writer.has_thread(tid)));
+        Ok(())
+    }
+
+    fn attach_one(&mut self, pid: Pid) -> Result<()> {
         // First the probes, then /proc, so that nothing falls between them.
         self.probes.add_target(pid, TargetState::TRACED)?;
         if let Err(error) = proc::ensure_traceable(pid) {
@@ -82,6 +95,7 @@ impl Collector {
         self.targets.roots.insert(pid);
         for tid in proc::threads(pid) {
             self.adopt(pid, tid);
+            self.sleepers.insert(tid, Registers::default());
         }
         let modules = self.targets.live.get(&pid).map(|it| it.space.modules().cloned().collect());
         self.uprobes.attach_now(pid, modules.unwrap_or_default())
@@ -124,6 +138,9 @@ impl Collector {
 
     fn start_thread(&mut self, pid: Pid, tid: Tid, parent: Option<Tid>, name: &str) {
         self.writer.start_thread(pid, tid, parent, name);
+        if let Some(target) = self.targets.live.get_mut(&pid) {
+            target.numbering.note_new_thread();
+        }
         if self.writer.is_muted(tid) {
             self.probes.set_muted(tid, true);
         }
@@ -194,6 +211,7 @@ impl Collector {
 
     fn end_thread(&mut self, tid: Tid) {
         self.finish_acquisition(tid);
+        self.sleepers.remove(&tid);
         // We may have muted it after it had gone.
         if self.writer.is_muted(tid) {
             self.probes.set_muted(tid, false);

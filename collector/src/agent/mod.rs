@@ -1,10 +1,12 @@
 //! The running agent: one thread that drains the ring into the store, and a handle to ask it things.
 
 mod acquisitions;
+mod blockers;
 mod collector;
 mod in_progress;
 mod lifecycle;
 mod names;
+mod places;
 mod uprobes;
 mod waits;
 
@@ -70,7 +72,7 @@ impl Agent {
 
     /// Traces running processes, and the children that they start from now on.
     pub fn attach(&self, pids: Vec<Pid>) -> Result<()> {
-        self.ask(|collector| pids.into_iter().try_for_each(|pid| collector.attach(pid)))?
+        self.ask(move |collector| collector.attach(&pids))?
     }
 
     /// Traces a child of ours from the moment that it runs `program`.

@@ -1,26 +1,14 @@
 //! Turns the kernel's record of a wait into the store's: which instrument, object and call site.
 
-use std::sync::Arc;
-
 use collector_common::{Address, Class, Direction, Flags, FutexCommand, Op, Token, Wait};
-use hashbrown::HashMap;
 use nix::libc;
 
 use super::collector::Collector;
 use crate::{
     instrument::{InstrumentId, SynchKind},
-    process::{CodePlace, Lock, LockKind, ModuleId, Origin},
-    store::{Counter, Handle, Observed, Outcome, Place, Subject},
+    process::{Lock, LockKind, Origin},
+    store::{Counter, Observed, Outcome, Subject, ThreadId},
 };
-
-impl Place for CodePlace {
-    fn name(&self) -> &str {
-        self.source()
-    }
-}
-
-#[derive(Default)]
-pub struct Sites(HashMap<(ModuleId, u64), Handle>);
 
 pub const INTERRUPTED: Outcome = Outcome(libc::EINTR);
 
@@ -79,7 +67,7 @@ impl Collector {
     pub fn observe_call(&mut self, wait: &Wait, stack: &[u8]) -> Option<Observed> {
         let instrument = InstrumentId::of_class(wait.class)?;
         let origin = self.walk(wait, stack);
-        Some(self.observe(wait, instrument, &origin))
+        Some(self.observe(wait, stack, instrument, &origin))
     }
 
     /// `None` for the wait if its instrument was disabled when it began.
@@ -93,8 +81,13 @@ impl Collector {
         };
         let flags = self.writer.flags(instrument, wait.generation);
         let observed = flags.enabled.then(|| {
-            let mut observed = self.observe(wait, instrument, &origin);
+            let mut observed = self.observe(wait, stack, instrument, &origin);
             observed.op = lock.op;
+            if wait.futex != FutexCommand::NONE
+                && let Some(owner) = self.owner(wait, &lock, &wait.nearby)
+            {
+                observed.blocker = self.writer.recent_thread_id(owner).unwrap_or_default();
+            }
             observed.times = observed.times.filter(|_| flags.timed);
             // The word changed before the thread could sleep, which is no error to libc.
             if observed.outcome == Outcome(libc::EAGAIN)
@@ -115,7 +108,16 @@ impl Collector {
     }
 
     #[inline]
-    fn observe(&mut self, wait: &Wait, instrument: InstrumentId, origin: &Origin) -> Observed {
+    fn observe(
+        &mut self,
+        wait: &Wait,
+        stack: &[u8],
+        instrument: InstrumentId,
+        origin: &Origin,
+    ) -> Observed {
+        let whole = wait.flags.has(Flags::WHOLE_STACK);
+        let woken = wait.result == 0 && (wait.class.is_synch() || wait.class.is_file_lock());
+        let waker = woken.then(|| self.writer.recent_thread_id(wait.waker)).flatten();
         Observed {
             tid: wait.tid,
             instrument,
@@ -124,19 +126,10 @@ impl Collector {
             outcome: outcome(wait),
             bytes: wait.flags.has(Flags::SIZED).then_some(wait.bytes),
             site: origin.caller.and_then(|caller| self.site(wait, caller)).unwrap_or_default(),
+            stack: whole.then(|| self.stack_trace(wait, stack)).flatten().unwrap_or_default(),
+            blocker: waker.unwrap_or(ThreadId(0)),
             continued: false,
         }
-    }
-
-    #[inline]
-    fn site(&mut self, wait: &Wait, caller: Address) -> Option<Handle> {
-        let (module, address) = self.targets.live.get(&wait.pid)?.space.locate(caller)?;
-        if let Some(&site) = self.sites.0.get(&(module.id, address)) {
-            return Some(site);
-        }
-        let site = self.writer.add_site(CodePlace::new(Arc::clone(module), address))?;
-        self.sites.0.insert((module.id, address), site);
-        Some(site)
     }
 
     fn instrument_at(&mut self, wait: &Wait, kind: SynchKind, address: Address) -> InstrumentId {

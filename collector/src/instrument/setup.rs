@@ -13,19 +13,21 @@ pub enum Consumer {
     Current,
     History,
     HistoryLong,
+    Stacks,
     Global,
     Thread,
 }
 
 impl Consumer {
-    pub const ALL: [Self; 5] =
-        [Self::Current, Self::History, Self::HistoryLong, Self::Global, Self::Thread];
+    pub const ALL: [Self; 6] =
+        [Self::Current, Self::History, Self::HistoryLong, Self::Stacks, Self::Global, Self::Thread];
 
     pub const fn name(self) -> &'static str {
         match self {
             Self::Current => "events_waits_current",
             Self::History => "events_waits_history",
             Self::HistoryLong => "events_waits_history_long",
+            Self::Stacks => "events_waits_stacks",
             Self::Global => "global_instrumentation",
             Self::Thread => "thread_instrumentation",
         }
@@ -34,7 +36,7 @@ impl Consumer {
     const fn parent(self) -> Option<Self> {
         match self {
             Self::Global => None,
-            Self::Thread => Some(Self::Global),
+            Self::Thread | Self::Stacks => Some(Self::Global),
             Self::Current => Some(Self::Thread),
             Self::History | Self::HistoryLong => Some(Self::Current),
         }

@@ -7,16 +7,21 @@ mod ring;
 mod spills;
 mod uprobes;
 
-use std::os::fd::{AsFd as _, AsRawFd as _};
+use std::{
+    io::Read as _,
+    os::fd::{AsFd as _, AsRawFd as _},
+};
 
 use anyhow::{Context as _, Result, anyhow, bail};
 use aya::{
     Btf, Ebpf, EbpfLoader,
     maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray},
-    programs::{BtfTracePoint, ProgramError, UProbe},
+    programs::{BtfTracePoint, Iter, ProgramError, UProbe, iter::IterLink},
 };
 use aya_log::EbpfLogger;
-use collector_common::{Constants, Control, Loss, Pid, Slot, Switches, TargetState, Tid, Wait};
+use collector_common::{
+    Constants, Control, Loss, Pid, Sleeper, Slot, Switches, TargetState, Tid, Wait,
+};
 
 pub use self::{
     record::Record,
@@ -29,11 +34,12 @@ use crate::{arch, clock};
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../ebpf/probes.o");
 
 /// Exit before entry, so that no wait begins that cannot end.
-const TRACEPOINTS: [&str; 6] = [
+const TRACEPOINTS: [&str; 7] = [
     "sched_process_exit",
     "sched_process_exec",
     "sched_process_fork",
     "task_rename",
+    "sched_waking",
     "sys_exit",
     "sys_enter",
 ];
@@ -56,6 +62,7 @@ pub struct Probes {
     spills: spills::Spills,
     logger: EbpfLogger<&'static dyn log::Log>,
     map_fds: Vec<i32>,
+    sleepers: Option<IterLink>,
 }
 
 /// Keeps the programs attached.
@@ -119,9 +126,12 @@ pub fn load(ring_size: u32) -> Result<(Programs, Probes, Ring)> {
     programs.uprobe()?.load().map_err(|error| explain(error, "mutex_call"))?;
 
     let ebpf = &mut programs.0;
+    let sleepers =
+        sleepers(ebpf, &btf).inspect_err(|error| log::debug!("no task iterator: {error:#}")).ok();
     let probes = Probes {
         map_fds: ebpf.maps().filter_map(|(_, map)| map_fd(map)).collect(),
         control: Control::default(),
+        sleepers,
         control_map: take(ebpf, "CONTROL")?,
         targets: take(ebpf, "TARGETS")?,
         slots: take(ebpf, "SLOTS")?,
@@ -132,6 +142,13 @@ pub fn load(ring_size: u32) -> Result<(Programs, Probes, Ring)> {
     };
     let ring = Ring::new(take(ebpf, "RING")?, ring_size)?;
     Ok((programs, probes, ring))
+}
+
+fn sleepers(ebpf: &mut Ebpf, btf: &Btf) -> Result<IterLink> {
+    let program: &mut Iter = ebpf.program_mut("sleepers").context("it is missing")?.try_into()?;
+    program.load("task", btf).map_err(|error| explain(error, "sleepers"))?;
+    let link = program.attach()?;
+    Ok(program.take_link(link)?)
 }
 
 impl Programs {
@@ -184,6 +201,21 @@ impl Probes {
     /// The total since the probes were loaded.
     pub fn losses(&self, cause: Loss) -> u64 {
         self.losses.get(&cause.0.into(), 0).map_or(0, |counts| counts.iter().sum())
+    }
+
+    /// The registers of the targets' threads. Works once.
+    pub fn take_sleepers(&mut self) -> Vec<Sleeper> {
+        let mut bytes = Vec::new();
+        if let Some(mut file) = self.sleepers.take().and_then(|link| link.into_file().ok()) {
+            // What was read before an error is still good.
+            let _ = file.read_to_end(&mut bytes);
+        }
+        bytes.chunks_exact(size_of::<Sleeper>()).map(bytemuck::pod_read_unaligned).collect()
+    }
+
+    /// Whether the thread has entered any call that the probes look at.
+    pub fn has_seen(&self, tid: Tid) -> bool {
+        self.slots.get(&tid.0, 0).is_ok()
     }
 
     /// The wait that a thread is in.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use collector_common::{Address, FutexCommand, Op, Wait};
+use collector_common::{Address, FutexCommand, Nearby, Op, Tid, Wait};
 
 use super::{Module, Origin};
 use crate::instrument::SynchKind::{self, Barrier, Cond, Futex, Mutex, Rwlock, Sem};
@@ -48,6 +48,29 @@ const FUNCTIONS: &[(&[&str], Purpose)] = &[
 
 /// Where `__wrefs` lay in a condition variable before glibc 2.41.
 const OLD_WREFS: u64 = 36;
+
+const MUTEX_OWNER: u64 = 8;
+const RWLOCK_WRITER: u64 = 24;
+
+/// Who holds a lock, by its own fields.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holders {
+    pub owner: Option<Tid>,
+    pub readers: u32,
+}
+
+impl Holders {
+    /// For a mutex or an rwlock of glibc's.
+    pub fn read(kind: SynchKind, thread: Tid, address: Address) -> Option<Self> {
+        const WRITE_PHASE: u32 = 1;
+        let fields = super::proc::read_words::<7>(thread, address)?;
+        let owner = fields[if kind == Mutex { MUTEX_OWNER } else { RWLOCK_WRITER } as usize / 4];
+        // In a write phase, the count is of readers that are waiting.
+        let readers =
+            if kind == Rwlock && fields[0] & WRITE_PHASE == 0 { fields[0] >> 3 } else { 0 };
+        Some(Self { owner: (owner != 0).then_some(Tid(owner)), readers })
+    }
+}
 
 pub struct Glibc {
     /// By the function's start.
@@ -168,6 +191,23 @@ impl Lock {
             after_cond: false,
             may_retry: false,
         })
+    }
+
+    /// The thread that holds it, as the target numbers threads. `nearby` is the memory at the
+    /// wait's futex word.
+    pub fn owner(&self, wait: &Wait, nearby: &Nearby) -> Option<Tid> {
+        let at = |field: u64| {
+            let offset = self.address.0.wrapping_add(field).checked_sub(wait.object)?;
+            nearby.get(offset as usize / 4).copied()
+        };
+        let tid = match self.kind {
+            LockKind::Object(Mutex) => at(MUTEX_OWNER),
+            LockKind::Object(Rwlock) => at(RWLOCK_WRITER),
+            // The word holds the thread's id until it ends.
+            LockKind::Join => Some(wait.detail as u32),
+            _ => None,
+        };
+        tid.filter(|&tid| tid != 0).map(Tid)
     }
 
     fn typed(wait: &Wait, origin: &Origin) -> Option<Self> {

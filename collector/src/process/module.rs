@@ -11,10 +11,12 @@ use std::{
     sync::{Arc, OnceLock, Weak},
 };
 
+use collector_common::Pid;
 use nix::libc;
 
 use super::{
-    elf::Elf, glibc::Glibc, lines::Lines, symbols::Symbols, unwind::UnwindTable, wrappers,
+    debug_file::Surroundings, elf::Elf, glibc::Glibc, lines::Lines, proc, symbols::Symbols,
+    unwind::UnwindTable, wrappers,
 };
 use crate::{arch::code::Function, memory::Meter};
 
@@ -27,6 +29,8 @@ pub struct Module {
     pub name: String,
     /// `None` if the file is gone or is not what it seems. That costs only names.
     pub(super) elf: Option<Elf>,
+    surroundings: Surroundings,
+    debug_file: OnceLock<Option<Elf>>,
     symbols: OnceLock<Symbols>,
     unwind: OnceLock<UnwindTable>,
     glibc: OnceLock<Option<Glibc>>,
@@ -49,7 +53,13 @@ impl Module {
     }
 
     pub(super) fn symbols(&self) -> &Symbols {
-        self.load(&self.symbols, Symbols::read, Symbols::bytes)
+        // libc's locks are always told by its exported names, so that every machine tells them alike.
+        let read = |own: &Elf| {
+            let stripped = own.section(".symtab").is_none() && !self.is_libc();
+            let debug = stripped.then(|| self.debug_file(own)).flatten();
+            Symbols::read(debug.filter(|it| it.section(".symtab").is_some()).unwrap_or(own))
+        };
+        self.load(&self.symbols, read, Symbols::bytes)
     }
 
     pub(super) fn unwind(&self) -> &UnwindTable {
@@ -57,8 +67,22 @@ impl Module {
     }
 
     /// Slow, so never called by the thread that drains the ring.
-    fn lines(&self) -> Option<&Lines> {
-        self.load(&self.lines, Lines::read, lines_bytes).as_ref()
+    pub(super) fn lines(&self) -> Option<&Lines> {
+        let read = |own: &Elf| {
+            let elf =
+                if own.section(".debug_info").is_some() { own } else { self.debug_file(own)? };
+            Lines::read(elf, self.surroundings.shared_file(elf).as_ref())
+        };
+        self.load(&self.lines, read, lines_bytes).as_ref()
+    }
+
+    fn debug_file(&self, own: &Elf) -> Option<&Elf> {
+        self.debug_file.get_or_init(|| self.surroundings.debug_file(own)).as_ref()
+    }
+
+    /// Reads what the drain thread will need, ahead of the first wait.
+    pub fn preload(&self) {
+        let _ = (self.symbols(), self.unwind(), self.glibc());
     }
 
     /// Its pthread functions, if it is glibc or has glibc linked in.
@@ -103,38 +127,8 @@ impl Drop for Module {
     }
 }
 
-/// A call instruction in a module.
-pub struct CodePlace {
-    module: Arc<Module>,
-    /// Of its last byte.
-    address: u64,
-    name: OnceLock<String>,
-}
-
-impl CodePlace {
-    pub fn new(module: Arc<Module>, address: u64) -> Self {
-        Self { module, address, name: OnceLock::new() }
-    }
-
-    /// `file.c:123`, else `function+0x1c`, else `module+0x1a2b`.
-    pub fn source(&self) -> &str {
-        self.name.get_or_init(|| {
-            let (module, returns_to) = (&self.module, self.address.wrapping_add(1));
-            module.lines().and_then(|lines| lines.at(self.address)).unwrap_or_else(|| {
-                let symbols = module.symbols();
-                match symbols.at(self.address) {
-                    Some(it) => {
-                        format!("{}+{:#x}", symbols.name(it), returns_to.wrapping_sub(it.address))
-                    }
-                    None => format!("{}+{returns_to:#x}", module.name),
-                }
-            })
-        })
-    }
-}
-
 #[derive(PartialEq, Eq, Hash)]
-enum Identity {
+pub(super) enum Identity {
     /// Device, inode, size and time of change.
     File([u64; 5]),
     Missing(String),
@@ -153,8 +147,14 @@ impl Modules {
     }
 
     /// Opens the first of `candidates` that is a regular file with the right inode number, if
-    /// that is known. `path` is only for show.
-    pub fn open(&mut self, path: &str, inode: Option<u64>, candidates: &[PathBuf]) -> Arc<Module> {
+    /// that is known. `path` is its name in the process `pid`.
+    pub fn open(
+        &mut self,
+        pid: Pid,
+        path: &str,
+        inode: Option<u64>,
+        candidates: &[PathBuf],
+    ) -> Arc<Module> {
         let name = path.rsplit('/').next().unwrap_or(path).trim_end_matches(" (deleted)");
         let found = candidates.iter().find_map(|candidate| open_regular(candidate, inode));
         let (file, identity) = found.map_or_else(
@@ -172,6 +172,11 @@ impl Modules {
             id: ModuleId(self.last),
             name: name.to_owned(),
             elf: file.and_then(Elf::parse),
+            surroundings: Surroundings {
+                directory: Path::new(path).parent().unwrap_or(Path::new("/")).to_owned(),
+                roots: vec![proc::path(pid, "root"), "/".into()],
+            },
+            debug_file: OnceLock::new(),
             symbols: OnceLock::new(),
             unwind: OnceLock::new(),
             glibc: OnceLock::new(),
@@ -187,7 +192,7 @@ impl Modules {
 }
 
 /// Looks before it opens, since opening a FIFO blocks and opening a device can act.
-fn open_regular(path: &Path, inode: Option<u64>) -> Option<(File, Identity)> {
+pub(super) fn open_regular(path: &Path, inode: Option<u64>) -> Option<(File, Identity)> {
     let handle = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
     let it = handle.metadata().ok()?;
     if !it.is_file() || inode.is_some_and(|inode| inode != it.ino()) {

@@ -15,12 +15,12 @@ use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 
 use crate::text;
 
-fn path(pid: Pid, rest: &str) -> PathBuf {
+pub(super) fn path(pid: Pid, rest: &str) -> PathBuf {
     PathBuf::from(format!("/proc/{pid}/{rest}"))
 }
 
 /// Names in these files are the target's own bytes, which need not be UTF-8.
-fn read(pid: Pid, rest: &str) -> io::Result<String> {
+pub(super) fn read(pid: Pid, rest: &str) -> io::Result<String> {
     fs::read(path(pid, rest)).map(|bytes| text::from_bytes(&bytes))
 }
 
@@ -156,6 +156,53 @@ pub fn read_memory(tid: Tid, address: Address, len: usize) -> Vec<u8> {
     let read = process_vm_readv(target, &mut [IoSliceMut::new(&mut bytes)], &pieces);
     bytes.truncate(read.unwrap_or(0));
     bytes
+}
+
+pub fn read_words<const N: usize>(tid: Tid, address: Address) -> Option<[u32; N]> {
+    bytemuck::try_pod_read_unaligned(&read_memory(tid, address, 4 * N)).ok()
+}
+
+/// `None` if the process has gone.
+pub fn shares_our_pids(pid: Pid) -> Option<bool> {
+    Some(fs::read_link(path(pid, "ns/pid")).ok()? == fs::read_link("/proc/self/ns/pid").ok()?)
+}
+
+/// The id that a thread has in its own pid namespace, and so in its locks.
+pub fn inner_tid(pid: Pid, tid: Tid) -> Option<Tid> {
+    let status = read(pid, &format!("task/{tid}/status")).ok()?;
+    let ids = status.lines().find_map(|line| line.strip_prefix("NSpid:"))?;
+    ids.split_whitespace().last()?.parse().ok().map(Tid)
+}
+
+pub fn descriptor_name(pid: Pid, fd: i32) -> Option<String> {
+    link(pid, &format!("fd/{fd}"))
+}
+
+/// The process whose lock keeps `pid` waiting on descriptor `fd`, if there is just one.
+pub fn file_lock_holder(all_locks: &str, pid: Pid, fd: i32) -> Option<Pid> {
+    let info = read(pid, &format!("fdinfo/{fd}")).ok()?;
+    let inode = format!(":{}", info.lines().find_map(|line| line.strip_prefix("ino:"))?.trim());
+    let (mut holder, mut found) = (None, Vec::new());
+    // Each lock is followed by the requests that wait behind it, marked with an arrow.
+    for line in all_locks.lines() {
+        match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [_, "->", _, _, _, waiter, file, ..]
+                if waiter.parse() == Ok(pid.0) && file.ends_with(&inode) =>
+            {
+                found.push(holder);
+            }
+            [_, "->", ..] => {}
+            [_, _, _, _, owner, ..] => holder = owner.parse().ok().map(Pid),
+            _ => holder = None,
+        }
+    }
+    found.dedup();
+    if let [only] = found[..] { only } else { None }
+}
+
+/// The text that [`file_lock_holder`] reads.
+pub fn all_file_locks() -> String {
+    fs::read_to_string("/proc/locks").unwrap_or_default()
 }
 
 /// Each open descriptor, with the name of what it refers to.

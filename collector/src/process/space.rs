@@ -139,6 +139,26 @@ impl AddressSpace {
         origin
     }
 
+    /// Each call on the stack, innermost first, and whether there are more than could be found.
+    pub fn trace(&mut self, mut registers: Registers, stack: &[u8]) -> (Vec<Address>, bool) {
+        const DEEPEST: usize = 128;
+        let stack = Stack { base: registers.sp, bytes: stack };
+        let mut calls = Vec::new();
+        while calls.len() < DEEPEST {
+            let ip = Address(registers.ip.0.wrapping_sub(1));
+            let Some(frame) = self.frame(ip) else { break };
+            calls.push(ip);
+            let Some(step) = frame.step else {
+                let whole =
+                    self.locate(ip).is_some_and(|(module, at)| module.unwind().is_outermost(at));
+                return (calls, !whole);
+            };
+            let Some(next) = step.take(registers, stack) else { break };
+            registers = next;
+        }
+        (calls, true)
+    }
+
     #[inline]
     fn frame(&mut self, ip: Address) -> Option<Frame> {
         if let Some(frame) = self.frames.get(&ip) {
@@ -184,10 +204,7 @@ impl Frame {
         } else {
             Role::Caller
         };
-        let step = match role {
-            Role::Caller => None,
-            _ => module.unwind().step(address).or(module.is_go().then_some(Step::FRAME_POINTER)),
-        };
+        let step = module.unwind().step(address).or(module.is_go().then_some(Step::FRAME_POINTER));
         Self {
             role,
             step,

@@ -126,6 +126,17 @@ impl UnwindTable {
         self.entry(address).map(|entry| (entry.initial_address(), entry.len()))
     }
 
+    /// Whether the code at `address` is where a thread begins, and so has no caller.
+    pub fn is_outermost(&self, address: u64) -> bool {
+        let mut context = UnwindContext::new();
+        self.entry(address).is_some_and(|entry| {
+            let row =
+                entry.unwind_info_for_address(&self.section(), &self.bases, &mut context, address);
+            let returns = row.map(|row| row.register(entry.cie().return_address_register()));
+            matches!(returns, Ok(None | Some(RegisterRule::Undefined)))
+        })
+    }
+
     pub fn step(&self, address: u64) -> Option<Step> {
         let (entry, mut context) = (self.entry(address)?, UnwindContext::new());
         let row = entry

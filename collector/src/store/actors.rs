@@ -197,23 +197,31 @@ impl Actors {
     /// Adds to the lowest actor of `lineage` that exists, looking from `from` upwards.
     #[inline]
     pub fn add(&mut self, lineage: &Lineage, from: usize, instrument: InstrumentId, stat: &Stat) {
+        let mut lost = false;
         for &level in &Level::ALL[from..] {
+            let added = self.add_at(level, lineage[level as usize], instrument, stat, &mut lost);
             // A user and a host are side by side, and each gets its own copy.
-            if self.add_at(level, lineage[level as usize], instrument, stat) && level != Level::User
-            {
+            if added && level != Level::User {
                 break;
             }
+        }
+        if lost {
+            self.stats.gauge().lose();
         }
     }
 
     /// False if the actor is gone, or has no room for another instrument.
     #[inline]
-    fn add_at(&mut self, level: Level, owner: Handle, id: InstrumentId, stat: &Stat) -> bool {
+    fn add_at(&mut self, level: Level, owner: Handle, id: InstrumentId, stat: &Stat, lost: &mut bool) -> bool {
         let key = ActorStat::key(level, owner, id);
         if let Some(handle) = self.stats.find(key) {
             return self.stats.update(handle, |record| record.stat.add(stat)).is_some();
         }
         let Some(actor) = self.pool(level).get(owner) else { return false };
+        if self.stats.is_full() {
+            *lost = true;
+            return false;
+        }
         let record =
             ActorStat { head: Head::new(key, Nanos(0)), owner, next: actor.stats, stat: *stat };
         let Some(handle) = self.stats.insert(record, None) else { return false };

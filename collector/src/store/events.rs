@@ -41,6 +41,9 @@ pub struct Observed {
     pub outcome: Outcome,
     pub bytes: Option<u64>,
     pub site: Handle,
+    pub stack: Handle,
+    /// The lock's owner, or else the thread that ended the wait.
+    pub blocker: ThreadId,
     /// More of a wait that has already been counted.
     pub continued: bool,
 }
@@ -61,6 +64,7 @@ pub struct Event {
     /// A lock's address, or the bits of the handle of a file, socket or pipe.
     object: u64,
     pub site: Handle,
+    pub blocker: ThreadId,
     bytes: u64,
     pub instrument: InstrumentId,
     pub pid: Pid,
@@ -84,6 +88,7 @@ impl Event {
             start,
             end,
             site: wait.site,
+            blocker: wait.blocker,
             bytes: wait.bytes.unwrap_or(0),
             instrument: wait.instrument,
             pid,
@@ -139,6 +144,11 @@ impl IoKind {
 pub struct InProgress {
     pub event: Event,
     pub object: Option<Arc<Label>>,
+    pub stack: Handle,
+    /// The lock's owner, even if it is not traced.
+    pub blocker: Option<Tid>,
+    /// The number of the cycle of waits that this one lies on.
+    pub deadlock: Option<u64>,
 }
 
 impl Store {

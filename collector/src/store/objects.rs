@@ -6,7 +6,7 @@ use bytemuck::{Pod, Zeroable};
 use collector_common::{Address, Direction, Generation, Nanos, Pid};
 
 use super::{
-    Counter, Handle, Head, IoStat, Label, SocketAddress, Stat, Store, ThreadId, Writer,
+    Container, Counter, Handle, Head, IoStat, Label, SocketAddress, Stat, Store, ThreadId, Writer,
     pool::{Key, Pool, name_key, pooled},
     shared::Move,
     tasks::{Owned, Thread},
@@ -54,6 +54,7 @@ pub struct IoInstance {
 #[repr(C)]
 pub struct SourceStat {
     head: Head,
+    /// A call site, or a stack trace.
     pub site: Handle,
     pub stat: Stat,
 }
@@ -84,6 +85,10 @@ impl Store {
         Label::new(name, detail, None, self.counter(Counter::Names))
     }
 
+    pub fn stack_text(&self, stack: Handle) -> Option<String> {
+        self.stacks.label(stack).map(|trace| trace.name().to_owned())
+    }
+
     pub fn site_name(&self, site: Handle) -> Option<String> {
         self.sites.label(site).map(|place| place.name().to_owned())
     }
@@ -93,6 +98,7 @@ pub(super) struct Objects {
     pub synch: [Pool<SynchInstance>; SynchKind::ALL.len()],
     pub io: [Pool<IoInstance, Label>; IoKind::ALL.len()],
     pub sources: Pool<SourceStat>,
+    pub stacks: Pool<SourceStat>,
     hasher: RandomState,
 }
 
@@ -102,31 +108,44 @@ impl Objects {
             synch: store.synch.each_ref().map(Pool::new),
             io: store.io.each_ref().map(Pool::new),
             sources: Pool::new(&store.source_stats),
+            stacks: Pool::new(&store.stack_stats),
             hasher: RandomState::new(),
         }
     }
+}
 
+impl Pool<SourceStat> {
     #[inline]
-    pub fn add_at_source(&mut self, instrument: InstrumentId, site: Handle, stat: &Stat) {
+    pub(super) fn add(&mut self, instrument: InstrumentId, site: Handle, stat: &Stat) {
         let key = [instrument.0.into(), site.number()];
-        match self.sources.find(key) {
-            Some(handle) => _ = self.sources.update(handle, |record| record.stat.add(stat)),
+        match self.find(key) {
+            Some(handle) => _ = self.update(handle, |record| record.stat.add(stat)),
             None => {
-                let record = SourceStat { head: Head::new(key, Nanos(0)), site, stat: *stat };
-                self.sources.insert(record, None);
+                _ = self
+                    .insert(SourceStat { head: Head::new(key, Nanos(0)), site, stat: *stat }, None)
             }
         }
     }
 }
 
+fn add_place<P: Place + 'static>(
+    places: &Container<u64, Box<dyn Place>>,
+    place: P,
+    extra: usize,
+) -> Option<Handle> {
+    let handle = places.insert(&0, Some(Arc::new(Box::new(place))))?;
+    places.gauge().memory.allocate(arc_size::<Box<dyn Place>>() + size_of::<P>() + extra);
+    Some(handle)
+}
+
 impl Writer {
-    pub fn add_site<P: Place + 'static>(&mut self, place: P) -> Option<Handle> {
-        let sites = &self.store.sites;
-        let handle = sites.insert(&0, Some(Arc::new(Box::new(place))));
-        if handle.is_some() {
-            sites.gauge().memory.allocate(arc_size::<Box<dyn Place>>() + size_of::<P>());
-        }
-        handle
+    pub fn add_site(&mut self, site: impl Place + 'static) -> Option<Handle> {
+        add_place(&self.store.sites, site, 0)
+    }
+
+    /// `bytes` is what its frames take.
+    pub fn add_stack(&mut self, stack: impl Place + 'static, bytes: usize) -> Option<Handle> {
+        add_place(&self.store.stacks, stack, bytes)
     }
 
     /// Objects of one name and instrument share their records.

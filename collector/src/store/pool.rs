@@ -107,6 +107,12 @@ impl<T: Pooled, L> Pool<T, L> {
         Some(value)
     }
 
+    pub fn clear(&mut self) {
+        for (_, handle) in self.index.drain() {
+            self.container.remove(handle);
+        }
+    }
+
     pub fn remove_key(&mut self, key: Key) {
         if let Some(handle) = self.find(key) {
             self.remove(handle);

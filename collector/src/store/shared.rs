@@ -53,6 +53,7 @@ counters! {
     Targets Some("targets"), None, "New processes that the kernel had no room to follow";
     CompatCalls Some("compat_calls"), None, "32-bit system calls, which are skipped";
     Arguments Some("arguments"), None, "Waits whose path or lock type could not be read";
+    StackCopies Some("stack_copies"), None, "Long waits that came without their stacks, to spare the ring; raise ring_buffer_size or stack_threshold";
     Names Some("object_names"), Some("names"), "Waits on a file or socket whose name did not arrive";
     Uprobes Some("uprobe_calls"), None, "Programs that ran for a time without their uprobes, and so show only contended locks for that time";
     Current None, Some("events_waits_current"), "";
@@ -115,6 +116,8 @@ pub struct Store {
     pub io: [Shared<IoInstance, Label>; IoKind::ALL.len()],
     pub sites: Container<u64, Box<dyn Place>>,
     pub source_stats: Shared<SourceStat>,
+    pub stacks: Container<u64, Box<dyn Place>>,
+    pub stack_stats: Shared<SourceStat>,
 
     pub tables: Shared<Table, Label>,
     pub table_handles: Shared<TableHandle>,
@@ -158,6 +161,8 @@ impl Store {
             io: IO_INSTANCES.map(|size| sizes.container(size).into()),
             sites: sizes.container(Variable::CallSites),
             source_stats: sizes.container(Variable::SourceStat).into(),
+            stacks: sizes.container(Variable::Stacks),
+            stack_stats: sizes.container(Variable::StackStat).into(),
             tables: sizes.container(Variable::TableInstances).into(),
             table_handles: sizes.container(Variable::TableHandles).into(),
             index_stats: sizes.container(Variable::IndexStat).into(),

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
-use collector_common::{Class, Direction, Nanos, Op, Pid};
+use collector_common::{Class, Direction, Nanos, Op, Pid, Tid};
 
 use super::{
     Event, EventId, Handle, Head, IoObject, Label, Stat, Store, ThreadId, Writer,
@@ -228,6 +228,16 @@ impl Writer {
         if let Some(handle) = self.tables.grants.insert(record, Some(Arc::clone(&file.label))) {
             self.own(event.pid, Owned::Grant, handle);
         }
+    }
+
+    /// The thread that last locked the file in that process, if it was seen to and still lives.
+    pub fn grantee(&self, file: &IoObject, pid: Pid, instrument: InstrumentId) -> Option<Tid> {
+        let grant = self.tables.grants.get(self.tables.grants.find(self.use_key(
+            file,
+            pid,
+            instrument.0,
+        ))?)?;
+        self.threads_of(pid).into_iter().find(|&tid| self.thread_id(tid) == Some(grant.thread))
     }
 
     /// The process has unlocked a file that it locked under `instrument`.

@@ -46,10 +46,22 @@ pub(super) struct Process {
     owned: Vec<(Owned, Handle)>,
 }
 
+const RECENT: usize = 256;
+
+/// The threads that ended last, placed by the low bits of their ids.
+struct Recent([(Tid, ThreadId); RECENT]);
+
+impl Default for Recent {
+    fn default() -> Self {
+        Self([Default::default(); _])
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Tasks {
     pub threads: HashMap<Tid, Thread>,
     processes: HashMap<Pid, Process>,
+    ended: Recent,
     last_thread: u64,
     last_image: u64,
     last_process: u64,
@@ -74,6 +86,12 @@ impl Writer {
 
     pub fn thread_id(&self, tid: Tid) -> Option<ThreadId> {
         self.tasks.threads.get(&tid).map(|thread| thread.id)
+    }
+
+    /// Also of a thread that has just ended, as one that woke another may have.
+    pub fn recent_thread_id(&self, tid: Tid) -> Option<ThreadId> {
+        let ended = self.tasks.ended.0[tid.0 as usize % RECENT];
+        self.thread_id(tid).or((ended.0 == tid && tid != Tid(0)).then_some(ended.1))
     }
 
     pub fn live_threads(&self) -> Vec<(Pid, Tid)> {
@@ -186,6 +204,7 @@ impl Writer {
 
     pub fn end_thread(&mut self, tid: Tid) {
         let Some(thread) = self.tasks.threads.remove(&tid) else { return };
+        self.tasks.ended.0[tid.0 as usize % RECENT] = (tid, thread.id);
         self.actors.count_threads(&thread.lineage, -1, 0);
         self.actors.pool(Level::Thread).end(thread.lineage[Level::Thread as usize], self.now);
         if let Some(process) = self.tasks.processes.get_mut(&thread.pid) {

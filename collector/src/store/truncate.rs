@@ -18,6 +18,7 @@ pub enum Truncate {
     Connections(Level),
     ByInstance,
     BySource,
+    ByStack,
     Histograms,
     IoByInstance(IoKind),
     IoByEventName(IoKind),
@@ -41,6 +42,7 @@ impl Writer {
                 for part in [
                     Truncate::ByInstance,
                     Truncate::BySource,
+                    Truncate::ByStack,
                     Truncate::TableIo,
                     Truncate::TableLocks,
                 ] {
@@ -60,11 +62,8 @@ impl Writer {
                     .into_iter()
                     .for_each(|kind| self.truncate(Truncate::IoByInstance(kind)));
             }
-            Truncate::BySource => {
-                for (handle, _) in store.source_stats.iter() {
-                    self.objects.sources.remove(handle);
-                }
-            }
+            Truncate::BySource => self.objects.sources.clear(),
+            Truncate::ByStack => self.objects.stacks.clear(),
             Truncate::Histograms => {
                 self.instruments.iter().for_each(|(label, _)| label.histogram.clear());
             }

@@ -89,6 +89,8 @@ variables! {
     ActorStat "max_actor_stat" paged(1024, "actor_stat", "actor_stat"), "Totals of one instrument for one thread, process, account, user or host";
     CallSites "max_call_sites" paged(1024, "call_sites", "call_sites"), "Call sites";
     SourceStat "max_source_stat" paged(1024, "source_stat", "source_stat"), "Totals of one instrument at one call site";
+    Stacks "max_stacks" paged(256, "stacks", "stacks"), "Stack traces";
+    StackStat "max_stack_stat" paged(256, "stack_stat", "stack_stat"), "Totals of one instrument with one stack trace";
     TableInstances "max_table_instances" paged(1024, "table_instances", "table_shares"), "Files that setup_objects picks";
     TableHandles "max_table_handles" paged(1024, "table_handles", "table_handles"), "Picked files in use, once for each process";
     TableLockStat "max_table_lock_stat" paged(1024, "table_lock_stat", "table_lock_waits_summary_by_table"), "Lock statistics of picked files";
@@ -105,6 +107,7 @@ variables! {
     HistorySize "events_waits_history_size" history(10, 1024, "events_waits_history"), "Waits kept for each thread";
     HistoryLongSize "events_waits_history_long_size" history(10_000, 1 << 20, "events_waits_history_long"), "Waits kept for all threads together";
     RingBufferSize "ring_buffer_size" plain(8 << 20, 4096..=1 << 30), "Bytes of the kernel's ring buffer, rounded up to a power of two; takes K, M and G";
+    StackThreshold "stack_threshold" plain(10_000, 0..=A_YEAR * 1_000_000), "Microseconds that a wait must last to get a stack trace";
     RetainEnded "retain_ended" plain(60, -1..=A_YEAR), "Seconds for which an ended thread, process or object keeps its rows; -1, the default under `run`, is to the end";
     RetainIdle "retain_idle" plain(600, -1..=A_YEAR), "Seconds after which an unused object counts as ended; -1 is never";
     MaxQueryTime "max_query_time" plain(10, 0..=A_YEAR), "Seconds that one statement may run; 0 is no limit";

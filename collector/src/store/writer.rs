@@ -126,7 +126,10 @@ impl Writer {
             let bytes = wait.bytes.unwrap_or(0);
             self.instruments.fold_stat(wait.instrument, wait.op.direction(), &stat, bytes);
         }
-        self.objects.add_at_source(wait.instrument, wait.site, &stat);
+        self.objects.sources.add(wait.instrument, wait.site, &stat);
+        if !wait.stack.is_none() && self.is_active(Consumer::Stacks) {
+            self.objects.stacks.add(wait.instrument, wait.stack, &stat);
+        }
         if let Some(length) = length.filter(|_| !wait.continued) {
             self.instruments.record_length(wait.instrument, length);
         }
@@ -247,7 +250,7 @@ impl Writer {
         let mut event = Event::new(wait, thread.id, thread.pid, EventId(thread.last_event.0 + 1));
         event.set_subject(subject);
         let object = if let Subject::Io(it) = subject { Some(Arc::clone(&it.label)) } else { None };
-        Some(InProgress { event, object })
+        Some(InProgress { event, object, stack: wait.stack, blocker: None, deadlock: None })
     }
 
     /// Ends idle objects, and recycles what ended long enough ago.
@@ -323,6 +326,9 @@ impl Writer {
         if !self.is_active(Consumer::Global) {
             return switches;
         }
+        let micros = self.store.variables.get(Variable::StackThreshold) as u64;
+        let wanted = self.is_active(Consumer::Stacks);
+        switches.stack_threshold = Nanos(if wanted { micros * 1000 } else { u64::MAX });
         let mut synch = self.setup.rules.later_flags();
         for (label, flags) in self.instruments.iter() {
             if label.kind.is_synch() {

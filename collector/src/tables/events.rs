@@ -110,7 +110,8 @@ fn columns(table: Table<EventRow>) -> Table<EventRow> {
         .about("The time so far, or TIMER_WAIT once the wait has ended")
         .column("RESULT", Name, |row| result(row.event.outcome))
         .about("`ok`, `timeout` or the errno's name")
-        .null("BLOCKING_THREAD_ID", Integer)
+        .column("BLOCKING_THREAD_ID", Integer, |row| row.event.blocker)
+        .about("The lock's owner, now or when the wait began; else the thread that ended the wait")
 }
 
 pub fn relations() -> Vec<Relation> {

@@ -7,6 +7,7 @@ mod events;
 mod file_locks;
 mod instances;
 mod io;
+mod lock_waits;
 pub mod reference;
 mod setup;
 mod status;
@@ -38,6 +39,7 @@ pub static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
         io::relations(),
         table_stats::relations(),
         file_locks::relations(),
+        lock_waits::relations(),
         status::relations(),
         views::relations(),
     ]

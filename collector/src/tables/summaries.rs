@@ -2,24 +2,25 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::Result;
-
 use super::{
-    Context, Relation,
+    Relation,
     Type::{Address, Integer, Name, Picos, Real, Text},
     actors::{self, ActorRow},
     declare::Table,
 };
 use crate::{
     instrument::{InstrumentId, IoKind},
-    store::{Bucket, Handle, InstrumentLabel, IoStat, Label, Level, Stat, Store, Truncate},
+    store::{
+        Bucket, Container, Handle, InstrumentLabel, IoStat, Label, Level, SourceStat, Stat, Store,
+        Truncate,
+    },
     units,
 };
 
 pub fn relations() -> Vec<Relation> {
     let mut relations = vec![global()];
     relations.extend(Level::ALL.map(by_actor));
-    relations.extend([by_instance(), by_source(), histogram()]);
+    relations.extend([by_instance(), by_source(), by_stack(), histogram()]);
     relations
 }
 
@@ -138,25 +139,43 @@ fn by_instance() -> Relation {
         .named("events_waits_summary_by_instance", "Totals for each lock, file, socket and pipe")
 }
 
-type Source = (InstrumentId, Option<String>);
+type Place = (InstrumentId, Option<String>);
 
 /// One line can be several places in the code, after inlining or unrolling.
-fn source_rows(context: &Context) -> Result<Vec<(Source, Stat)>> {
-    let store = context.store();
-    let mut rows = BTreeMap::<_, Stat>::new();
-    for (_, it) in store.source_stats.iter() {
-        rows.entry((it.instrument(), store.site_name(it.site))).or_default().add(&it.stat);
-    }
-    Ok(rows.into_iter().collect())
+fn by_place(
+    column: &'static str,
+    records: fn(&Store) -> &Container<SourceStat>,
+    name: fn(&Store, Handle) -> Option<String>,
+) -> Table<(Place, Stat)> {
+    Table::of(move |store| {
+        let mut rows = BTreeMap::<Place, Stat>::new();
+        for (_, it) in records(store).iter() {
+            rows.entry((it.instrument(), name(store, it.site))).or_default().add(&it.stat);
+        }
+        rows.into_iter().collect()
+    })
+    .instrument("EVENT_NAME", |((id, _), _)| *id)
+    .column(column, Text, |((_, name), _)| name.clone())
 }
 
 fn by_source() -> Relation {
-    Table::new(source_rows)
-        .instrument("EVENT_NAME", |((id, _), _)| *id)
-        .column("SOURCE", Text, |((_, source), _)| source.clone())
+    by_place("SOURCE", |store| &store.source_stats, Store::site_name)
         .stat("WAIT", |(_, stat)| *stat)
         .truncates(Truncate::BySource)
         .named("events_waits_summary_by_source", "Totals for each instrument and call site")
+}
+
+fn by_stack() -> Relation {
+    by_place("STACK", |store| &store.stack_stats, Store::stack_text)
+        .about(
+            "Innermost first, joined by ` <- `; `...` ends one that could not be followed further",
+        )
+        .stat("WAIT", |(_, stat)| *stat)
+        .truncates(Truncate::ByStack)
+        .named(
+            "events_waits_summary_by_stack",
+            "Totals of the waits that lasted for stack_threshold, for each instrument and stack",
+        )
 }
 
 struct BucketRow {

@@ -91,6 +91,18 @@ fn waits() -> Vec<[Relation; 2]> {
         ),
         classes("total_latency", "Classes of instruments by total time, without idle time"),
         classes("avg_latency", "Classes of instruments by average time, without idle time"),
+        view(
+            "locks_by_latency",
+            "Locks by total time, with the call site of the longest wait",
+            &[
+                &[field("event", Name, "EVENT_NAME"), field("pid", Integer, "PID")],
+                &[field("address", Type::Address, "OBJECT_INSTANCE_BEGIN")],
+                &totals(false),
+                &[field("source", Text, "SOURCE")],
+            ],
+            "events_waits_summary_by_instance WHERE EVENT_NAME LIKE 'wait/synch/%' \
+             AND EVENT_NAME NOT LIKE 'wait/synch/cond/%' AND COUNT_STAR > 0 ORDER BY SUM_TIMER_WAIT DESC",
+        ),
         by_actor("user", "USER", "AND USER IS NOT NULL"),
         by_actor("host", "coalesce(HOST, 'background')", ""),
     ]

@@ -47,6 +47,8 @@ pub fn wait(tid: Tid, instrument: InstrumentId, op: Op, nanos: u64) -> Observed 
         outcome: Outcome::OK,
         bytes: None,
         site: Handle::NONE,
+        stack: Handle::NONE,
+        blocker: Default::default(),
         continued: false,
     }
 }

@@ -4,7 +4,7 @@ use std::{
     fs,
     io::{BufRead as _, BufReader, Write as _},
     path::PathBuf,
-    process::{ChildStdout, Stdio},
+    process::{ChildStdout, Command, Stdio},
 };
 
 use super::{Agent, Lab, Running, eventually, succeed, workspace};
@@ -36,8 +36,14 @@ impl Lab {
     }
 
     pub fn start(&self, program: &str) -> Puppet {
-        let mut child =
-            self.command(program).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let puppet = self.start_within(&mut self.command(program));
+        puppet.await_idle();
+        puppet
+    }
+
+    /// For a puppet that is a child of the command.
+    pub fn start_within(&self, command: &mut Command) -> Puppet {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut puppet = Puppet {
             replies: BufReader::new(child.stdout.take().unwrap()),
             process: Running(child),
@@ -61,6 +67,12 @@ impl Puppet {
 
     /// Returns when the step is over, and the puppet is waiting for the next.
     pub fn step(&mut self, line: &str) -> i64 {
+        let reply = self.tell(line);
+        self.await_idle();
+        reply
+    }
+
+    pub fn tell(&mut self, line: &str) -> i64 {
         self.process.0.stdin.as_ref().unwrap().write_all(format!("{line}\n").as_bytes()).unwrap();
         self.reply()
     }
@@ -68,10 +80,14 @@ impl Puppet {
     fn reply(&mut self) -> i64 {
         let mut line = String::new();
         self.replies.read_line(&mut line).unwrap();
-        let reply = line.trim().parse().expect("the puppet has died");
+        line.trim().parse().expect("the puppet has died")
+    }
+
+    fn await_idle(&self) {
         let call = format!("/proc/{}/syscall", self.pid());
-        eventually("the puppet reads", || fs::read_to_string(&call).unwrap().starts_with("0 0x0 "));
-        reply
+        // musl reads with readv.
+        let reads = |call: String| call.starts_with("0 0x0 ") || call.starts_with("19 0x0 ");
+        eventually("the puppet reads", || reads(fs::read_to_string(&call).unwrap()));
     }
 
     /// Ends its input, and asserts that it exits well.

@@ -6,7 +6,7 @@ use unicode_width::UnicodeWidthStr as _;
 
 use super::{Line, Part, Report, Section};
 use crate::{
-    cli::render::keep_end,
+    cli::render::{keep_end, plural},
     text::printable,
     units::{grouped, short_bytes, short_time},
 };
@@ -77,7 +77,7 @@ fn plan(section: Section, wide: bool) -> (&'static str, Vec<Column>, &'static st
         Section::Pipes => ("Slowest pipes", io(), "slowest call"),
         Section::SetApart => ("Idle and condition waits", lock(), ""),
         Section::Blocked => ("Still blocked", vec![Total], "on"),
-        Section::Lost => ("Lost", Vec::new(), ""),
+        Section::Deadlock | Section::Lost => ("", Vec::new(), ""),
     }
 }
 
@@ -98,7 +98,11 @@ pub(super) fn text(report: &Report, width: usize, color: bool) -> String {
     }
     for part in report.parts.iter().filter(|part| !part.lines.is_empty()) {
         layout.text.push('\n');
-        if part.section == Section::Lost { layout.losses(part) } else { layout.table(part) }
+        match part.section {
+            Section::Deadlock => layout.deadlock(part),
+            Section::Lost => layout.losses(part),
+            _ => layout.table(part),
+        }
     }
     let lost =
         report.parts.iter().any(|part| part.section == Section::Lost && !part.lines.is_empty());
@@ -164,6 +168,22 @@ impl Layout {
         }
         if part.more > 0 {
             let _ = writeln!(self.text, "{INDENT}and {} more", grouped(part.more as u64));
+        }
+    }
+
+    fn deadlock(&mut self, part: &Part) {
+        self.heading(&format!("DEADLOCK of {}", plural(part.lines.len() as u64, "thread")));
+        for (at, Line { name, total, detail, .. }) in part.lines.iter().enumerate() {
+            let time =
+                total.map(|picos| format!(" (for {})", short_time(picos))).unwrap_or_default();
+            let (lead, last) = (if at == 0 { "╭─▶" } else { "│  " }, at + 1 == part.lines.len());
+            let _ = writeln!(self.text, "{INDENT}{lead} {}", printable(name));
+            let detail = printable(detail.as_deref().unwrap_or_default());
+            let _ = writeln!(
+                self.text,
+                "{INDENT}{} waits for {detail}{time}",
+                if last { "╰────" } else { "│    " }
+            );
         }
     }
 

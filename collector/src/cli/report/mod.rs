@@ -23,6 +23,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Section {
+    Deadlock,
     Classes,
     Locks,
     Futexes,
@@ -36,8 +37,18 @@ enum Section {
 
 impl Section {
     const fn key(self) -> &'static str {
-        ["class", "lock", "futex", "file", "socket", "pipe", "set_apart", "blocked", "lost"]
-            [self as usize]
+        [
+            "deadlock",
+            "class",
+            "lock",
+            "futex",
+            "file",
+            "socket",
+            "pipe",
+            "set_apart",
+            "blocked",
+            "lost",
+        ][self as usize]
     }
 }
 

@@ -1,0 +1,63 @@
+//! Gives each call site and each stack trace one record in the store.
+
+use std::sync::Arc;
+
+use collector_common::{Address, Wait};
+use hashbrown::HashMap;
+
+use super::collector::Collector;
+use crate::{
+    process::{CodePlace, ModuleId, StackTrace},
+    store::{Handle, Place},
+};
+
+impl Place for CodePlace {
+    fn name(&self) -> &str {
+        self.source()
+    }
+}
+
+impl Place for StackTrace {
+    fn name(&self) -> &str {
+        self.text()
+    }
+}
+
+/// The same in every process that maps the module.
+type Key = (ModuleId, u64);
+
+#[derive(Default)]
+pub struct Places {
+    sites: HashMap<Key, Handle>,
+    stacks: HashMap<(Box<[Key]>, bool), Handle>,
+}
+
+impl Collector {
+    #[inline]
+    pub fn site(&mut self, wait: &Wait, caller: Address) -> Option<Handle> {
+        let (module, address) = self.targets.live.get(&wait.pid)?.space.locate(caller)?;
+        if let Some(&site) = self.places.sites.get(&(module.id, address)) {
+            return Some(site);
+        }
+        let site = self.writer.add_site(CodePlace::new(Arc::clone(module), address))?;
+        self.places.sites.insert((module.id, address), site);
+        Some(site)
+    }
+
+    pub fn stack_trace(&mut self, wait: &Wait, stack: &[u8]) -> Option<Handle> {
+        let space = &mut self.targets.live.get_mut(&wait.pid)?.space;
+        let (calls, cut) = space.trace(wait.registers, stack);
+        let calls = || calls.iter().filter_map(|&call| space.locate(call));
+        let key =
+            (calls().map(|(module, address)| (module.id, address)).collect::<Box<[_]>>(), cut);
+        if let Some(&trace) = self.places.stacks.get(&key) {
+            return Some(trace);
+        }
+        let places: Box<[_]> =
+            calls().map(|(module, at)| CodePlace::new(Arc::clone(module), at)).collect();
+        let bytes = size_of_val(&*places) + size_of_val(&*key.0);
+        let trace = self.writer.add_stack(StackTrace::new(places, cut), bytes)?;
+        self.places.stacks.insert(key, trace);
+        Some(trace)
+    }
+}

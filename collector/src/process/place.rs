@@ -1,0 +1,75 @@
+//! Places in the code. They are named when read, since that may load debug information.
+
+use std::sync::{Arc, OnceLock};
+
+use super::{Module, lines::Call};
+
+/// A call instruction in a module.
+pub struct CodePlace {
+    module: Arc<Module>,
+    /// Of its last byte.
+    address: u64,
+    source: OnceLock<String>,
+}
+
+impl CodePlace {
+    pub fn new(module: Arc<Module>, address: u64) -> Self {
+        Self { module, address, source: OnceLock::new() }
+    }
+
+    fn calls(&self) -> Vec<Call> {
+        self.module.lines().map(|lines| lines.at(self.address)).unwrap_or_default()
+    }
+
+    /// `function+0x1c`, else `module+0x1a2b`.
+    fn offset(&self) -> String {
+        let (symbols, returns_to) = (self.module.symbols(), self.address.wrapping_add(1));
+        match symbols.at(self.address) {
+            Some(it) => format!("{}+{:#x}", symbols.name(it), returns_to.wrapping_sub(it.address)),
+            None => format!("{}+{returns_to:#x}", self.module.name),
+        }
+    }
+
+    /// `file.c:123` if that is known. Library code that was inlined there is passed over.
+    pub fn source(&self) -> &str {
+        self.source.get_or_init(|| {
+            let mut calls = self.calls();
+            calls.retain(|call| call.line.is_some());
+            let own = calls.iter().find(|call| !call.in_library).or(calls.last());
+            own.and_then(|call| call.line.clone()).unwrap_or_else(|| self.offset())
+        })
+    }
+
+    /// `function (file.c:123)`, for each function inlined here and then the one that holds them.
+    fn frames(&self) -> Vec<String> {
+        let calls = self.calls();
+        let frame = |call: &Call| {
+            let function = call.function.clone().unwrap_or_else(|| self.offset());
+            call.line
+                .as_ref()
+                .map_or_else(|| function.clone(), |line| format!("{function} ({line})"))
+        };
+        if calls.is_empty() { vec![self.offset()] } else { calls.iter().map(frame).collect() }
+    }
+}
+
+pub struct StackTrace {
+    /// Innermost first.
+    places: Box<[CodePlace]>,
+    /// The copy of the stack, or the unwind tables, ended before the thread's first function.
+    cut: bool,
+    text: OnceLock<String>,
+}
+
+impl StackTrace {
+    pub fn new(places: Box<[CodePlace]>, cut: bool) -> Self {
+        Self { places, cut, text: OnceLock::new() }
+    }
+
+    pub fn text(&self) -> &str {
+        self.text.get_or_init(|| {
+            let frames = self.places.iter().flat_map(CodePlace::frames);
+            frames.chain(self.cut.then(|| "...".to_owned())).collect::<Vec<_>>().join(" <- ")
+        })
+    }
+}

@@ -1,0 +1,97 @@
+//! Stack traces, and debug information wherever it is kept.
+
+use std::fs;
+
+use crate::harness::{Lab, site, source, succeed};
+
+const MUTEX: &str =
+    "FROM events_waits_summary_by_source WHERE EVENT_NAME LIKE 'wait/synch/mutex/%'";
+
+fn build(lab: &Lab, flags: &[&str]) {
+    let mut compiler = lab.command("c++");
+    succeed(
+        compiler
+            .args(["-g", "-pthread", "-fomit-frame-pointer", "-o", "shop"])
+            .args(flags)
+            .arg(source("shop.cpp")),
+    );
+}
+
+fn at(marker: &str) -> String {
+    site("shop.cpp", marker)
+}
+
+#[test]
+fn a_long_wait_has_its_stack_with_inlined_frames_and_plain_names() {
+    let lab = lab!("c++");
+    for optimisation in ["-O0", "-O2"] {
+        build(&lab, &[optimisation]);
+        let (_, tables) = lab.run(&[], &["./shop"]);
+        assert_rows!(
+            tables,
+            format!("SELECT EVENT_NAME, SOURCE {MUTEX}"),
+            [["wait/synch/mutex/shop/shop::till", at("guard")]]
+        );
+        let rows = tables.rows("SELECT STACK, COUNT_STAR FROM events_waits_summary_by_stack WHERE EVENT_NAME LIKE '%till'");
+        let stack = rows[0][0].as_str().unwrap();
+        let own = format!(
+            "ring_up ({}) <- shop::checkout ({}) <- shop::serve ({}) <- ",
+            at("guard"),
+            at("checkout"),
+            at("serve")
+        );
+        assert!(
+            stack.contains(&own) && stack.contains("std::mutex::lock") && !stack.ends_with("..."),
+            "{stack}"
+        );
+        assert_eq!(rows[0][1], 1);
+    }
+    for option in [
+        "--set=stack_threshold=60000000",
+        "--init=UPDATE setup_consumers SET ENABLED = 'NO' WHERE NAME LIKE '%stacks'",
+    ] {
+        assert_rows!(
+            lab.run(&[option], &["./shop"]).1,
+            "SELECT * FROM events_waits_summary_by_stack",
+            []
+        );
+    }
+}
+
+#[test]
+fn a_stripped_program_gets_its_names_from_a_debug_file() {
+    let lab = lab!("c++", "objcopy", "unshare");
+    let names = |command: &[&str]| {
+        lab.run(&[], command).1.rows(&format!("SELECT EVENT_NAME, SOURCE {MUTEX}"))[0].clone()
+    };
+    let named = serde_json::json!(["wait/synch/mutex/shop/shop::till", at("guard")]);
+    let objcopy = |arguments: &[&str]| succeed(lab.command("objcopy").args(arguments));
+    for id in ["-Wl,--build-id=none", "-Wl,--build-id=0xabcdef12"] {
+        build(&lab, &["-O2", id]);
+        objcopy(&["--only-keep-debug", "--compress-debug-sections", "shop", "shop.debug"]);
+        objcopy(&["--strip-all", "--add-gnu-debuglink=shop.debug", "shop"]);
+        assert_eq!(names(&["./shop"]), named, "by debuglink, with {id}");
+    }
+
+    // By build id, in a mount namespace of the agent's own.
+    fs::create_dir_all(lab.path("debug/.build-id/ab")).unwrap();
+    fs::rename(lab.path("shop.debug"), lab.path("debug/.build-id/ab/cdef12.debug")).unwrap();
+    if fs::exists("/usr/lib/debug").unwrap() {
+        let script = "mount --bind debug /usr/lib/debug && exec \"$0\" run --save=id.db ./shop";
+        succeed(
+            lab.command("unshare")
+                .args(["--mount", "sh", "-c", script])
+                .arg(crate::harness::binary()),
+        );
+        assert_eq!(
+            lab.snapshot("id.db").rows(&format!("SELECT EVENT_NAME, SOURCE {MUTEX}"))[0],
+            named
+        );
+    }
+
+    // Another build's file would give wrong lines.
+    fs::rename(lab.path("shop"), lab.path("stripped")).unwrap();
+    build(&lab, &["-O0", "-Wl,--build-id=0x11111111"]);
+    objcopy(&["--only-keep-debug", "shop", "shop.debug"]);
+    assert_eq!(names(&["./stripped"])[0], "wait/synch/mutex/pthread/anonymous");
+}
