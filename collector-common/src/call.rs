@@ -7,7 +7,7 @@ use crate::code;
 code! {
     /// An instrument that the kernel can tell by itself.
     Class {
-        FUTEX, MUTEX,
+        FUTEX, MUTEX, RWLOCK, COND, SEM,
         REGULAR, DIRECTORY, DEVICE, PSEUDO,
         TCP, UDP, UNIX, OTHER_SOCKET,
         PIPE, EVENTFD,
@@ -29,7 +29,16 @@ impl Class {
     }
 
     pub const fn is_synch(self) -> bool {
-        self.0 <= Self::MUTEX.0
+        self.0 <= Self::SEM.0
+    }
+
+    /// The class that stands for this one's family of probed functions.
+    pub const fn family(self) -> Self {
+        match self {
+            Self::DIRECTORY | Self::DEVICE | Self::PSEUDO => Self::REGULAR,
+            _ if self.is_socket() => Self::TCP,
+            _ => self,
+        }
     }
 }
 
@@ -43,6 +52,14 @@ impl ClassSet {
 
     pub const fn contains(self, class: Class) -> bool {
         (self.0 >> (class.0 & 31)) & 1 != 0
+    }
+
+    pub const fn and(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub const fn or(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 
     pub const fn meets(self, other: Self) -> bool {
@@ -62,7 +79,7 @@ code! {
         OPEN, CREATE, CLOSE, SYNC, CHSIZE, ALLOCATE, RENAME, DELETE,
         CONNECT, ACCEPT, SUBMIT, REAP, IDLE,
         LOCK, TRY_LOCK, TIMED_LOCK, READ_LOCK, WRITE_LOCK, TRY_READ_LOCK, TRY_WRITE_LOCK, UNLOCK,
-        WAIT, TIMED_WAIT, SIGNAL, JOIN,
+        WAIT, TIMED_WAIT, SIGNAL, JOIN, DESTROY, CALL,
     }
 }
 
@@ -78,6 +95,10 @@ impl Direction {
 }
 
 impl Op {
+    pub const fn is_try(self) -> bool {
+        matches!(self, Self::TRY_LOCK | Self::TRY_READ_LOCK | Self::TRY_WRITE_LOCK)
+    }
+
     pub const fn direction(self) -> Direction {
         if self.0 <= Self::RECVMMSG.0 {
             Direction::Read

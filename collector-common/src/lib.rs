@@ -3,12 +3,14 @@
 #![no_std]
 
 mod call;
+mod cookie;
 mod ids;
 mod layout;
 mod maps;
 mod record;
 
 pub use call::*;
+pub use cookie::*;
 pub use ids::*;
 pub use layout::*;
 pub use maps::*;

@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, ClassSet, Generation, Nanos, Wait, code};
+use crate::{Address, Class, ClassSet, Flags, Generation, Nanos, Op, Wait, code};
 
 /// Fixed when the probes are loaded.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -22,6 +22,10 @@ pub struct Switches {
     pub timed: ClassSet,
     /// Classes timed with the tick instead of the fine clock.
     pub coarse: ClassSet,
+    /// The families whose uprobes count calls.
+    pub probed: ClassSet,
+    /// Also those that have just been switched off, whose counted calls may be yet to block.
+    pub draining: ClassSet,
     /// A wait at least this long brings its whole stack.
     pub stack_threshold: Nanos,
 }
@@ -53,13 +57,28 @@ pub struct Slot {
     pub switches: Switches,
     /// The lock that the thread last asked for, until it wakes someone.
     pub chain_word: Address,
+    pub call: ProbedCall,
     /// Set once `wait` is whole, and cleared when the call returns.
     pub waiting: u8,
     /// The last call was broken by a signal, and `restart_syscall` may resume it.
     pub resumable: u8,
-    /// The chain began at a uprobe.
-    pub chain_counted: u8,
-    pub padding: [u8; 5],
+    pub padding: [u8; 6],
+}
+
+/// The library function that a uprobe last saw the thread enter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct ProbedCall {
+    /// Where its return address lies; zero if there is no such call.
+    pub sp: Address,
+    pub returns_to: Address,
+    pub object: Address,
+    pub start: Nanos,
+    pub sequence: u32,
+    pub class: Class,
+    pub op: Op,
+    pub flags: Flags,
+    pub padding: u8,
 }
 
 /// Totals of the waits that the ring refused, for one class and direction on one CPU.
@@ -94,5 +113,9 @@ code! {
         ARGUMENT,
         /// A long wait came without its whole stack, to spare the ring.
         STACK,
+        /// A lock's release did not fit in the ring.
+        RELEASE,
+        /// The entry or exit of a function that the user has named did not fit in the ring.
+        SPAN,
     }
 }

@@ -16,6 +16,8 @@ code! {
         PROGRAM,
         /// A [`Socket`].
         SOCKET_NAME,
+        /// A [`Span`], then its text.
+        SPAN,
         /// The rest are a [`Task`].
         FORK, EXEC, EXIT, RENAME, SETUID,
     }
@@ -35,11 +37,21 @@ impl Flags {
     pub const SIZED: Self = Self(4);
     /// Wait: `detail` points to a path in the target.
     pub const BY_PATH: Self = Self(8);
-    /// Wait: only tells that a file was closed or unlocked, and is no event.
+    /// Wait: only tells that something was released or destroyed, and is no event.
     pub const NOTICE: Self = Self(16);
 
     /// Wait: the copy of the stack is long enough for a whole trace.
     pub const WHOLE_STACK: Self = Self(32);
+
+    /// Wait: it began at a uprobe on a function that makes this one system call.
+    pub const FROM_LIBRARY: Self = Self(64);
+    /// Wait: on a lock that is not glibc's.
+    pub const FOREIGN: Self = Self(128);
+
+    /// Span: the function returns.
+    pub const EXIT: Self = Self(1);
+    /// Span: text follows.
+    pub const TEXT: Self = Self(2);
 
     /// Path: too deep or too long, so its leading directories are missing.
     pub const CUT: Self = Self(1);
@@ -86,23 +98,46 @@ pub struct Wait {
     pub end: Nanos,
     /// The [`Token`] of a file or socket, or the [`Address`] of a futex word or mutex.
     pub object: u64,
-    /// The futex's expected value, the token at the other end of a transfer, or a path's address.
+    /// The futex's expected value, the token at the other end of a transfer, a path's address, or
+    /// the mutex of a condition wait.
     pub detail: u64,
     pub result: i64,
-    /// Asked for while the wait lasts, then moved.
+    /// Asked for while the wait lasts, then moved. If `COUNTED`, the lock's address instead.
     pub bytes: u64,
     pub registers: Registers,
     /// The memory at `object` when a wait on a lock began. It may hold the lock's owner.
     pub nearby: Nearby,
     /// The thread that ended a wait on a lock.
     pub waker: Tid,
-    pub padding: u32,
+    /// Counts the thread's records that the ring has refused.
+    pub refused: u32,
     pub fd: i32,
     /// How much of the stack copy is valid.
     pub stack_len: u16,
     pub futex: FutexCommand,
     /// The class of the locked file, or of the other end of a transfer.
     pub other_class: Class,
+}
+
+pub const MAX_TEXT: usize = 1024;
+
+/// A thread enters or leaves a function that the user has named.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Span {
+    pub kind: Kind,
+    pub flags: Flags,
+    pub text_len: u16,
+    pub number: u32,
+    pub pid: Pid,
+    pub tid: Tid,
+    pub generation: Generation,
+    pub padding: u32,
+    pub time: Nanos,
+    /// Where the return address lies, and what it is. Together they tell a call from all others.
+    pub sp: Address,
+    pub returns_to: Address,
+    pub object: Address,
 }
 
 pub type Nearby = [u32; 6];

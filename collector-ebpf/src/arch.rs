@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::pt_regs;
 use collector_common::{Address, Registers};
 
-use crate::kernel::{Pointer, offset};
+use crate::kernel::{Pointer, offset, opaque};
 
 /// Registers that the verifier lets us load directly.
 #[derive(Clone, Copy)]
@@ -37,6 +37,21 @@ impl Regs {
             5 => register!(self, r9),
             _ => 0,
         }
+    }
+
+    /// A function's argument. They differ from a system call's in the fourth.
+    #[inline(always)]
+    pub fn function_arg(self, number: u8) -> u64 {
+        // All are loaded first: the verifier refuses a load from a chosen place in a uprobe's context.
+        let all = [
+            register!(self, rdi),
+            register!(self, rsi),
+            register!(self, rdx),
+            register!(self, rcx),
+            register!(self, r8),
+            register!(self, r9),
+        ];
+        all.get(opaque(number.into()) as usize).copied().unwrap_or(0)
     }
 
     pub fn call_number(self) -> u64 {

@@ -10,7 +10,7 @@ use crate::{
     descriptor::Object,
     kernel::{copy_user, current, read_user},
     maps::{self, lose},
-    slot,
+    slot, uprobe,
 };
 
 #[btf_tracepoint(function = "sys_enter")]
@@ -98,15 +98,16 @@ fn futex(
     // A writer goes from one word of an rwlock to the word before it.
     if last_word.wrapping_sub(word) > 4 {
         wait.chain = wait.sequence;
-        slot.chain_counted = 0;
     }
     slot.chain_word = Address(word);
-    wait.flags.set(Flags::COUNTED, slot.chain_counted != 0 && last_word == word);
     wait.futex = command;
     wait.op = if timeout == 0 { Op::WAIT } else { Op::TIMED_WAIT };
     wait.object = word;
     wait.detail = value;
     copy_user(word, &mut wait.nearby);
+    if slot.call.flags.has(Flags::COUNTED) {
+        uprobe::join_counted_call(slot);
+    }
     Some(())
 }
 

@@ -47,7 +47,9 @@ fn finish(regs: Regs, call: Call, result: i64) -> Option<()> {
     slot.waiting = 0;
     slot.resumable = u8::from(result == ERESTART_RESTARTBLOCK);
     slot.wait.result = result;
-    count_bytes(slot, regs.arg(1));
+    if !slot.wait.class.is_synch() {
+        count_bytes(slot, regs.arg(1));
+    }
 
     let op = slot.wait.op;
     if call.shape == Shape::OPEN {

@@ -17,6 +17,7 @@ mod path;
 mod ring;
 mod slot;
 mod socket;
+mod span;
 mod uprobe;
 
 #[panic_handler]

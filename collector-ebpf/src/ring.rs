@@ -6,7 +6,7 @@ use aya_ebpf::{
     macros::map,
     maps::PerCpuArray,
 };
-use collector_common::{Class, Flags, Loss, SPILLS_PER_CLASS, Slot, WHOLE_STACK, Wait};
+use collector_common::{Flags, Loss, SPILLS_PER_CLASS, Slot, WHOLE_STACK, Wait};
 
 use crate::{
     arch::PAGE_SIZE,
@@ -47,20 +47,25 @@ fn is_crowded(used: u64, size: u64) -> bool {
 
 /// Pushes the finished wait in `slot`, or adds it to the per-CPU totals.
 #[inline(never)]
-pub fn push_wait(slot: &Slot) {
+pub fn push_wait(slot: &mut Slot) {
     let wait = &slot.wait;
     let (used, size) = fill();
     let slow = wait.end.since(wait.start).0 >= SLOW_NANOS;
     let deep = used + (DEEP_STACK as u64) < size / if slow { 2 } else { 32 };
-    let pushed = !is_crowded(used, size)
-        && if deep {
-            push_with_stack::<DEEP_STACK>(wait, used, size)
-        } else {
-            push_with_stack::<SHALLOW_STACK>(wait, used, size)
-        };
-    if !pushed && !wait.flags.has(Flags::NOTICE) {
-        spill(slot);
+    let pushed = if deep {
+        push_with_stack::<DEEP_STACK>(wait)
+    } else {
+        push_with_stack::<SHALLOW_STACK>(wait)
+    };
+    if pushed {
+        return;
     }
+    if !wait.flags.has(Flags::NOTICE) {
+        spill(slot);
+    } else if wait.class.is_synch() {
+        lose(Loss::RELEASE);
+    }
+    slot.wait.refused = slot.wait.refused.wrapping_add(1);
 }
 
 /// Only tracepoints use it, and they are not preempted.
@@ -99,17 +104,28 @@ pub fn push_long_wait(slot: &Slot) -> bool {
     false
 }
 
+/// Builds a record of plain data in the ring itself. False if there is no room.
 #[inline(always)]
-fn push_with_stack<const STACK: usize>(wait: &Wait, used: u64, size: u64) -> bool {
-    let Some(mut entry) = RING.reserve::<Record<STACK>>(0) else {
+pub fn push_in_place<T: 'static>(build: impl FnOnce(&mut T)) -> bool {
+    let (used, size) = fill();
+    if is_crowded(used, size) {
+        return false;
+    }
+    let Some(mut entry) = RING.reserve::<T>(0) else {
         return false;
     };
     // SAFETY: the record is plain data in memory that the kernel has reserved for us.
-    let record = unsafe { entry.assume_init_mut() };
-    record.wait = *wait;
-    record.wait.stack_len = copy_stack(&mut record.stack, wait.registers.sp.0);
-    entry.submit(wakeup(used, size, size_of::<Record<STACK>>()));
+    build(unsafe { entry.assume_init_mut() });
+    entry.submit(wakeup(used, size, size_of::<T>()));
     true
+}
+
+#[inline(always)]
+fn push_with_stack<const STACK: usize>(wait: &Wait) -> bool {
+    push_in_place(|record: &mut Record<STACK>| {
+        record.wait = *wait;
+        record.wait.stack_len = copy_stack(&mut record.stack, wait.registers.sp.0);
+    })
 }
 
 /// A copy fails whole if it runs off the top of the stack; then it stops at the page's end.
@@ -132,8 +148,7 @@ fn spill(slot: &Slot) {
         return;
     }
     lose(Loss::RING_EVENT);
-    let counted = wait.flags.has(Flags::COUNTED);
-    let class = if counted { Class::MUTEX } else { wait.class };
+    let (class, counted) = (wait.class, wait.flags.has(Flags::COUNTED));
     if !slot.switches.enabled.contains(class) {
         return;
     }
@@ -152,7 +167,7 @@ fn spill(slot: &Slot) {
         totals.max.0 = totals.max.0.max(length.0);
         add(&mut totals.sum.0, length.0);
     }
-    add(&mut totals.bytes, wait.bytes);
+    add(&mut totals.bytes, if counted { 0 } else { wait.bytes });
     add(&mut totals.count, u64::from(!counted));
 }
 

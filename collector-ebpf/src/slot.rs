@@ -8,6 +8,7 @@ use crate::{
     clock,
     kernel::barrier,
     maps::{SLOTS, borrow, control, lose},
+    uprobe,
 };
 
 // SAFETY: `Slot` is plain data.
@@ -84,6 +85,10 @@ pub fn stamp(slot: &Slot) -> Nanos {
 #[inline(always)]
 pub fn begin(slot: &mut Slot) {
     slot.wait.start = stamp(slot);
+    if slot.call.flags.has(Flags::FROM_LIBRARY) {
+        uprobe::start_at_library(slot);
+        slot.call.flags = Flags::NONE;
+    }
     barrier();
     slot.waiting = 1;
 }

@@ -1,44 +1,127 @@
-//! A call to a mutex function, seen on entry alone.
+//! A call to a function of the C library, seen on entry alone.
 //!
-//! The call is pushed as a wait of no length. If it then blocks, its futex waits follow in the same
-//! chain and the agent joins them to it. So no return probe is needed.
+//! A call to take a lock is pushed as a wait of no length. If it then blocks, its futex waits are
+//! marked as parts of it, and the agent joins them. So no return probe is needed.
 
 use aya_ebpf::{EbpfContext as _, helpers::generated, macros::uprobe, programs::ProbeContext};
-use collector_common::{Address, Class, Flags, Op};
+use collector_common::{
+    Address, Class, Flags, LibraryCookie, NO_ARG, Op, ProbedCall, REACH_UNIT, Slot,
+};
 
-use crate::{arch::Regs, kernel::current, maps, ring, slot};
+use crate::{
+    arch::Regs,
+    clock,
+    kernel::{copy_user, current, read_user},
+    maps, ring, slot,
+};
+
+/// The thread's registers and the probe's cookie, if the thread is traced.
+#[inline(always)]
+pub fn arrive(context: &ProbeContext) -> Option<(Regs, u64)> {
+    // SAFETY: a uprobe's context is the thread's registers, which is what the helper wants too.
+    maps::is_traced(current().0).then(|| unsafe {
+        (Regs::new(context.regs), generated::bpf_get_attach_cookie(context.as_ptr()))
+    })
+}
 
 #[uprobe]
-fn mutex_call(context: ProbeContext) -> u32 {
-    record(&context);
+fn library_call(context: ProbeContext) -> u32 {
+    if let Some((regs, cookie)) = arrive(&context) {
+        record(regs, bytemuck::must_cast(cookie));
+    }
     0
 }
 
 #[inline(always)]
-fn record(context: &ProbeContext) -> Option<()> {
-    let (pid, tid) = current();
-    if !maps::is_traced(pid) {
+fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
+    let (frame, (pid, tid)) = (regs.frame(), current());
+    let returns_to = read_user::<u64>(frame.sp.0).0;
+    let [before, after] = cookie.reach.map(|units| u64::from(units) * REACH_UNIT);
+    let nested = returns_to.wrapping_sub(frame.ip.0 - before) < before + after;
+    if nested || cookie.timeout != NO_ARG && regs.function_arg(cookie.timeout) == 0 {
         return None;
     }
-    // SAFETY: a uprobe's context is the thread's registers, which is what the helper wants too.
-    let (regs, op) = unsafe {
-        (Regs::new(context.regs), Op(generated::bpf_get_attach_cookie(context.as_ptr()) as u8))
-    };
     let slot = slot::find_or_create(tid)?;
-    slot::prepare(slot, pid, tid, regs, Class::MUTEX, op)?;
-    slot.chain_word = Address(0);
-    if !slot.switches.enabled.contains(Class::ANY_SYNCH) {
+    slot::prepare(slot, pid, tid, regs, cookie.class, cookie.op)?;
+    let switches = slot.switches;
+    let call = &mut slot.call;
+    call.sp = frame.sp;
+    call.returns_to = Address(returns_to);
+    call.class = cookie.class;
+    call.op = cookie.op;
+    call.object = Address(regs.function_arg(0));
+    call.sequence = slot.wait.sequence;
+    call.flags = if cookie.foreign != 0 { Flags::FOREIGN } else { Flags::NONE };
+    if cookie.class == Class::FUTEX || !cookie.class.is_synch() {
+        call.start = clock::now(switches.coarse.contains(cookie.class));
+        call.flags = Flags::FROM_LIBRARY;
         return None;
     }
-    slot.wait.object = regs.arg(0);
-    slot.wait.chain = slot.wait.sequence;
-    if op != Op::TRY_LOCK {
-        slot.chain_word = Address(slot.wait.object);
-        slot.chain_counted = 1;
+
+    let counts = switches.probed.contains(cookie.class)
+        && cookie.op != Op::UNLOCK
+        && cookie.op != Op::DESTROY;
+    // A condition wait releases its mutex, which matters even if the wait itself is not probed.
+    let matters = switches.probed.contains(cookie.class)
+        || cookie.class == Class::COND && switches.probed.contains(Class::MUTEX);
+    if !matters || !switches.enabled.contains(Class::ANY_SYNCH) {
+        return None;
     }
-    slot.wait.flags.set(Flags::TIMED, slot.switches.timed.contains(Class::ANY_SYNCH));
+    let wait = &mut slot.wait;
+    wait.flags = call.flags;
+    call.flags.set(Flags::COUNTED, counts && !cookie.op.is_try());
+    wait.flags.set(Flags::NOTICE, !counts);
+    wait.flags.set(Flags::TIMED, switches.timed.contains(Class::ANY_SYNCH));
+    wait.object = call.object.0;
+    wait.detail = regs.function_arg(1);
+    wait.chain = wait.sequence;
+    // As if the function had returned, so that the walk needs no unwind tables for it.
+    wait.registers.ip = call.returns_to;
+    wait.registers.sp.0 += 8;
+    copy_user(wait.object, &mut wait.nearby);
+    slot.chain_word = Address(0);
     slot.wait.start = slot::stamp(slot);
     slot.wait.end = slot.wait.start;
     ring::push_wait(slot);
     Some(())
+}
+
+/// Whether the thread, now in a system call, is still in the function: its return address stands.
+#[inline(always)]
+fn is_within(call: &ProbedCall, slot: &Slot) -> bool {
+    slot.wait.registers.sp <= call.sp && read_user::<u64>(call.sp.0).0 == call.returns_to.0
+}
+
+/// Makes a futex wait a part of the counted call that it is made for.
+#[inline(never)]
+pub fn join_counted_call(slot: &mut Slot) {
+    let call = slot.call;
+    let size = match call.class {
+        Class::MUTEX => 40,
+        Class::RWLOCK => 56,
+        // musl's condition wait sleeps on a word in the waiter's own stack.
+        Class::COND if call.flags.has(Flags::FOREIGN) => u64::MAX,
+        Class::COND => 48,
+        _ => 32,
+    };
+    if slot.switches.draining.contains(call.class)
+        && slot.wait.object.wrapping_sub(call.object.0) < size
+        && is_within(&call, slot)
+    {
+        let wait = &mut slot.wait;
+        (wait.class, wait.op, wait.flags) = (call.class, call.op, call.flags);
+        (wait.chain, wait.bytes) = (call.sequence, call.object.0);
+    }
+}
+
+/// Dates a wait from the entry of the library function that made its system call.
+#[inline(never)]
+pub fn start_at_library(slot: &mut Slot) {
+    let call = slot.call;
+    if slot.switches.probed.contains(slot.wait.class.family()) && is_within(&call, slot) {
+        slot.wait.flags.set(Flags::FROM_LIBRARY, true);
+        if slot.wait.flags.has(Flags::TIMED) {
+            slot.wait.start = call.start;
+        }
+    }
 }

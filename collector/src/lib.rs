@@ -9,6 +9,7 @@ pub mod agent;
 pub mod arch;
 pub mod cli;
 pub mod clock;
+pub mod digest;
 pub mod instrument;
 pub mod memory;
 pub mod probe;

@@ -1,6 +1,9 @@
 //! A real server: as a target, and as the reference for our columns.
 
-use std::process::{Command, Stdio};
+use std::{
+    collections::BTreeMap,
+    process::{Command, Stdio},
+};
 
 use nix::sys::signal::Signal;
 
@@ -91,6 +94,50 @@ fn a_server_under_load_gives_a_sound_report_and_is_unharmed() {
     assert_eq!(server.process.finish().0, Some(0));
 }
 
+#[test]
+fn digests_of_its_queries_agree_with_the_servers_own() {
+    let lab = lab!("mariadbd", "sysbench");
+    let server = Server::start(
+        &lab,
+        &["--performance-schema", "--performance-schema-consumer-statements-digest=ON"],
+    );
+    server.sysbench(&["prepare"]);
+    succeed(&mut server.client("TRUNCATE performance_schema.events_statements_summary_by_digest"));
+    let instrument = "--instrument=statement/sql/query=mariadbd:mysql_parse,text=arg1";
+    let agent = lab.attach(server.process.0.id(), &[instrument, "--set=ring_buffer_size=64M"]);
+    server.sysbench(&["--threads=4", "--time=0", "--events=300", "--db-ps-mode=disable", "run"]);
+
+    // The two spell a digest differently, but agree on its letters.
+    let key = |text: &str| {
+        text.to_uppercase()
+            .replace("DISTINCTROW", "DISTINCT")
+            .replace(|c: char| !c.is_alphanumeric(), "")
+    };
+    let sql = "SELECT DIGEST_TEXT, COUNT_STAR FROM performance_schema.events_statements_summary_by_digest \
+        WHERE DIGEST_TEXT LIKE '%sbtest%' OR DIGEST_TEXT LIKE 'COMMIT%'";
+    let rows = agent.rows(sql);
+    let ours: BTreeMap<_, _> = rows
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|row| (key(row[0].as_str().unwrap()), row[1].to_string()))
+        .collect();
+    let theirs = succeed(&mut server.client(sql));
+    let theirs = theirs
+        .lines()
+        .filter_map(|line| line.split_once('\t'))
+        .map(|(text, count)| (key(text), count.to_owned()));
+    assert_eq!(ours, theirs.collect());
+    assert_eq!((ours.len(), agent.lost("%")), (19, 0));
+
+    // The queries of the manual's example.
+    let page =
+        std::fs::read_to_string(crate::harness::workspace().join("docs/functions.md")).unwrap();
+    let answers: Vec<_> =
+        crate::manual::blocks(&page, "sql").into_iter().map(|sql| agent.execute(sql)).collect();
+    assert!(answers[0].contains("COMMIT") && answers[1].contains("ib_logfile0"), "{answers:?}");
+}
+
 /// Ours come after MariaDB's. A table that is not listed has none.
 #[rustfmt::skip]
 const APPENDED: &[(&str, &str)] = &[
@@ -99,8 +146,16 @@ const APPENDED: &[(&str, &str)] = &[
     ("events_waits_current", EVENT),
     ("events_waits_history", EVENT),
     ("events_waits_history_long", EVENT),
-    ("events_waits_summary_global_by_event_name", "QUANTILE_50 QUANTILE_95 QUANTILE_99 QUANTILE_999"),
-    ("events_waits_summary_by_instance", "PID OBJECT_NAME SOURCE"),
+    ("events_waits_summary_global_by_event_name", QUANTILES),
+    ("events_stages_summary_global_by_event_name", QUANTILES),
+    ("events_statements_summary_global_by_event_name", QUANTILES),
+    ("events_stages_current", CALL),
+    ("events_stages_history", CALL),
+    ("events_stages_history_long", CALL),
+    ("events_statements_current", CALL),
+    ("events_statements_history", CALL),
+    ("events_statements_history_long", CALL),
+    ("events_waits_summary_by_instance", "PID OBJECT_NAME SOURCE COUNT_CONTENDED COUNT_HOLD SUM_TIMER_HOLD MAX_TIMER_HOLD HOLD_SOURCE"),
     ("mutex_instances", "PID ENDED"),
     ("rwlock_instances", "PID ENDED"),
     ("cond_instances", "PID ENDED"),
@@ -111,6 +166,8 @@ const APPENDED: &[(&str, &str)] = &[
     ("table_handles", "PID"),
     ("metadata_locks", "PID EVENT_NAME"),
 ];
+const QUANTILES: &str = "QUANTILE_50 QUANTILE_95 QUANTILE_99 QUANTILE_999";
+const CALL: &str = "PID THREAD_OS_ID TIMER_ELAPSED";
 const EVENT: &str = "PID THREAD_OS_ID TIMER_ELAPSED RESULT BLOCKING_THREAD_ID";
 
 /// MariaDB has these, and MySQL does not.
@@ -148,5 +205,5 @@ fn our_columns_are_mariadbs_in_its_order() {
         assert_eq!(ours, expected, "{table}");
         shared += 1;
     }
-    assert_eq!(shared, 57);
+    assert_eq!(shared, 74);
 }

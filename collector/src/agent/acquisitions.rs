@@ -25,18 +25,29 @@ pub struct Acquisition {
 impl Acquisition {
     fn is_continued_by(&self, wait: &Wait, lock: &Lock) -> bool {
         let identity = |lock: &Lock| (lock.kind, lock.address, lock.after_cond);
-        self.chain == wait.chain && identity(&self.lock) == identity(lock)
+        let same = wait.flags.has(Flags::COUNTED) || identity(&self.lock) == identity(lock);
+        self.chain == wait.chain && same
     }
 
     fn extend(&self, piece: Observed) -> Observed {
         if self.recorded {
-            return Observed { continued: true, ..piece };
+            let Observed { instrument, op, site, parent, unblocked, .. } = self.observed;
+            return Observed {
+                continued: true,
+                unblocked: -unblocked.max(0),
+                instrument,
+                op,
+                site,
+                parent,
+                ..piece
+            };
         }
         let times = self.observed.times.zip(piece.times).map(|((start, _), (_, end))| (start, end));
         let Observed { stack, blocker, .. } = self.observed;
         Observed {
             times,
             outcome: piece.outcome,
+            unblocked: self.observed.unblocked.min(0),
             stack: if stack.is_none() { piece.stack } else { stack },
             blocker: if blocker == ThreadId(0) { piece.blocker } else { blocker },
             ..self.observed
@@ -65,7 +76,7 @@ impl Collector {
             self.finish_acquisition(wait.tid);
         }
         // The ring may have refused the uprobe's record, which was then counted in the kernel.
-        let continued = wait.flags.has(Flags::COUNTED) && !lock.after_cond;
+        let continued = wait.flags.has(Flags::COUNTED);
         let Some(observed) = joined.or(piece.map(|piece| Observed { continued, ..piece })) else {
             return;
         };

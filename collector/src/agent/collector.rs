@@ -10,15 +10,16 @@ use std::{
 };
 
 use anyhow::Result;
-use collector_common::{Kind, Loss, Nanos, Registers, Switches, Tid};
+use collector_common::{Class, Kind, Loss, Nanos, Registers, Switches, Tid};
 use hashbrown::HashMap;
 
 use super::{
-    acquisitions::Acquisition, lifecycle::Targets, names::Names, places::Places, uprobes::Attacher,
+    acquisitions::Acquisition, families::Families, holds::Held, lifecycle::Targets, names::Names,
+    places::Places, spans::OpenCalls, uprobes::Attacher,
 };
 use crate::{
     clock,
-    instrument::InstrumentId,
+    instrument::{InstrumentId, Spec, Tier},
     probe::{Probes, Record, Ring},
     store::{Counter, Edit, Stat, Store, Writer},
 };
@@ -40,6 +41,11 @@ pub struct Collector {
     /// The threads that may have been waiting since before the attach, and their registers then.
     pub sleepers: HashMap<Tid, Registers>,
     pub acquisitions: HashMap<Tid, Acquisition>,
+    pub families: Families,
+    pub holds: HashMap<Tid, Held>,
+    /// By the number of the `--instrument`.
+    pub functions: Vec<(InstrumentId, Tier)>,
+    pub calls: HashMap<Tid, OpenCalls>,
     /// The kernel's counts, as last read.
     pub losses: [u64; Loss::ALL.len()],
     pub frozen: bool,
@@ -49,11 +55,14 @@ pub struct Collector {
 
 impl Collector {
     pub fn new(
-        writer: Writer,
+        mut writer: Writer,
         mut probes: Probes,
         uprobes: Attacher,
         on_end: Box<dyn Fn() + Send>,
     ) -> Self {
+        let register =
+            |spec: &Spec| Some((writer.register_function(&spec.name, spec.tier)?, spec.tier));
+        let functions = uprobes.specs.iter().filter_map(register).collect();
         let switches = writer.switches();
         probes.set_switches(switches);
         let store = Arc::clone(writer.store());
@@ -63,6 +72,10 @@ impl Collector {
             places: Places::default(),
             sleepers: HashMap::new(),
             acquisitions: HashMap::new(),
+            families: Families::default(),
+            holds: HashMap::new(),
+            functions,
+            calls: HashMap::new(),
             losses: [0; _],
             frozen: false,
             switches,
@@ -125,6 +138,7 @@ impl Collector {
             }
             Record::Path(path, parts) => self.take_mapping(path, parts),
             Record::Socket(socket) => self.name_socket(socket),
+            Record::Span(span, text) => self.take_span(span, text),
             Record::Task(task) => self.take_task(task),
         }
     }
@@ -165,11 +179,20 @@ impl Collector {
                 self.probes.set_muted(tid, !was_muted);
             }
         }
-        if !self.frozen {
-            self.switches = self.writer.switches();
-            self.probes.set_switches(self.switches);
+        self.update_switches();
+        // The kernel now drops releases too.
+        if !self.switches.enabled.contains(Class::ANY_SYNCH) {
+            self.forget_holds();
         }
         Ok(())
+    }
+
+    pub fn update_switches(&mut self) {
+        if !self.frozen {
+            let Families { probed, draining, .. } = self.families;
+            self.switches = Switches { probed, draining, ..self.writer.switches() };
+            self.probes.set_switches(self.switches);
+        }
     }
 
     pub fn freeze(&mut self) {

@@ -9,7 +9,7 @@ use super::{blockers::cycles, collector::Collector};
 use crate::{
     clock,
     process::{proc, sleeping},
-    store::{InProgress, IoObject, Observed, Outcome, Subject},
+    store::{InProgress, IoObject, Observed, Subject},
     text,
 };
 
@@ -21,6 +21,8 @@ impl Collector {
         if self.frozen {
             return;
         }
+        self.publish_probe_status();
+        self.publish_holders();
         let mut rows = self.read_waits(self.writer.live_threads());
         let waits_for =
             rows.iter().filter_map(|(&tid, (_, row))| Some((tid, row.blocker?))).collect();
@@ -28,6 +30,7 @@ impl Collector {
         for cycle in cycles(&waits_for) {
             // The threads were read one after another. Only if none has moved since was there a
             // moment at which all were waiting.
+            self.publish_holders();
             let again =
                 self.read_waits(cycle.iter().map(|tid| (rows[tid].1.event.pid, *tid)).collect());
             let state =
@@ -40,7 +43,8 @@ impl Collector {
             }
         }
         let mut rows: Vec<_> = rows.into_values().map(|(_, row)| row).collect();
-        rows.sort_by_key(|row| row.event.thread);
+        rows.extend(self.calls_in_progress());
+        rows.sort_by_key(|row| (row.event.thread, row.event.id));
         self.store.in_progress.store(Arc::new(rows));
     }
 
@@ -83,10 +87,14 @@ impl Collector {
         let (mut row, blocker) = if wait.class.is_synch() {
             let (piece, lock) = self.observe_lock(&wait, &stack);
             let observed = self.join_earlier(&wait, piece?, &lock).or(piece)?;
-            let row = self.writer.describe(&unfinished(observed), &Subject::Lock(lock.address))?;
-            (row, self.owner(&wait, &lock, &wait.nearby))
+            let row = self.writer.describe(&observed, &Subject::Lock(lock.address))?;
+            (
+                row,
+                self.owner(&wait, &lock, &wait.nearby)
+                    .or_else(|| self.holder(pid, &lock).filter(|_| wait.flags.has(Flags::FOREIGN))),
+            )
         } else {
-            let mut observed = unfinished(self.observe_call(&wait, &stack)?);
+            let mut observed = self.observe_call(&wait, &stack)?;
             // The probes let an open through while any class is on, and never saw an old wait.
             let flags = Some(self.writer.flags(observed.instrument, wait.generation))
                 .filter(|it| it.enabled)?;
@@ -139,10 +147,6 @@ impl Collector {
             .filter(|&tid| tid != wait.tid)
             .or_else(only)
     }
-}
-
-fn unfinished(observed: Observed) -> Observed {
-    Observed { outcome: Outcome::UNKNOWN, ..observed }
 }
 
 /// As the caller wrote it.

@@ -1,6 +1,6 @@
 //! Follows the targets' processes, threads and mappings.
 
-use std::{os::unix::ffi::OsStrExt as _, sync::Arc};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt as _, sync::Arc};
 
 use anyhow::Result;
 use collector_common::{
@@ -9,7 +9,12 @@ use collector_common::{
 use hashbrown::{HashMap, HashSet};
 use nix::unistd::User;
 
-use super::{blockers::Numbering, collector::Collector, names};
+use super::{
+    blockers::Numbering,
+    collector::Collector,
+    names,
+    uprobes::{self, Reply},
+};
 use crate::{
     instrument::{InstrumentId, SynchKind},
     process::{AddressSpace, Module, Modules, proc},
@@ -45,6 +50,10 @@ impl Targets {
         }
     }
 
+    pub fn pids(&self) -> Vec<Pid> {
+        self.live.keys().copied().collect()
+    }
+
     fn account(&mut self, uid: Uid, host: Arc<str>) -> Account {
         let user = self.users.entry(uid).or_insert_with(|| {
             let entry = User::from_uid(uid.0.into()).ok().flatten();
@@ -75,14 +84,21 @@ impl Targets {
 const UNKNOWN_HOST: &str = "";
 
 impl Collector {
-    pub fn attach(&mut self, pids: &[Pid]) -> Result<()> {
+    pub fn attach(&mut self, pids: &[Pid]) -> Result<Reply> {
         // Symbols are read while no wait can yet be held up by it.
         let early: Vec<_> = pids.iter().map(|&pid| self.targets.read_mappings(pid)).collect();
         early.iter().filter_map(|target| target.space.modules().next()).for_each(|it| it.preload());
         pids.iter().try_for_each(|&pid| self.attach_one(pid))?;
         let found = self.probes.take_sleepers().into_iter().map(|it| (it.tid, it.registers));
         self.sleepers.extend(found.filter(|&(tid, _)| self.writer.has_thread(tid)));
-        Ok(())
+        Ok(self.uprobes.attach(self.modules_of(pids)))
+    }
+
+    pub fn modules_of(&self, pids: &[Pid]) -> uprobes::Modules {
+        let targets = pids.iter().filter_map(|&pid| Some((pid, self.targets.live.get(&pid)?)));
+        targets
+            .flat_map(|(pid, it)| it.space.modules().map(move |module| (pid, Arc::clone(module))))
+            .collect()
     }
 
     fn attach_one(&mut self, pid: Pid) -> Result<()> {
@@ -97,18 +113,33 @@ impl Collector {
             self.adopt(pid, tid);
             self.sleepers.insert(tid, Registers::default());
         }
-        let modules = self.targets.live.get(&pid).map(|it| it.space.modules().cloned().collect());
-        self.uprobes.attach_now(pid, modules.unwrap_or_default())
+        Ok(())
     }
 
-    pub fn attach_before_exec(&mut self, pid: Pid, program: &std::path::Path) -> Result<()> {
+    /// Probes the modules that the program is sure or likely to load, so that no call is missed.
+    pub fn attach_before_exec(&mut self, pid: Pid, program: &std::path::Path) -> Result<Reply> {
         self.probes.add_target(pid, TargetState::UNTIL_EXEC)?;
         self.adopt_process(pid);
-        // The child still maps our C library, which is most likely the program's too.
-        let mut modules = vec![self.targets.open_by_name(pid, program.as_os_str().as_bytes())];
-        modules
-            .extend(self.targets.live.get(&pid).iter().flat_map(|it| it.space.modules().cloned()));
-        self.uprobes.attach_now(pid, modules)
+        let mut open = |path: &std::path::Path| {
+            let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+            self.targets.open_by_name(pid, path.as_os_str().as_bytes())
+        };
+        let program = open(program);
+        let interpreter = program.interpreter().map(|path| open(OsStr::from_bytes(path).as_ref()));
+        let named: Vec<_> = self
+            .uprobes
+            .specs
+            .iter()
+            .filter_map(|spec| Some(open(spec.path.as_ref()?.as_ref())))
+            .collect();
+        // The child still maps our glibc, which is most likely a script's or a glibc program's too.
+        let uses_glibc = program.file().is_none()
+            || interpreter.as_ref().is_some_and(|it| it.name.starts_with("ld-"));
+        let mut modules = if uses_glibc { self.modules_of(&[pid]) } else { Vec::new() };
+        modules.extend(
+            [program].into_iter().chain(interpreter).chain(named).map(|module| (pid, module)),
+        );
+        Ok(self.uprobes.attach(modules))
     }
 
     /// Starts to follow a thread whose start was not seen.
@@ -157,7 +188,7 @@ impl Collector {
                 if !self.targets.live.contains_key(&pid) {
                     self.adopt_process(pid);
                 }
-                self.finish_acquisitions_of(pid);
+                self.writer.threads_of(pid).into_iter().for_each(|tid| self.finish_work_of(tid));
                 self.targets.live.insert(pid, Target::default());
                 self.follow_user(task);
                 self.writer.exec(pid, task.parent_tid, &name);
@@ -203,15 +234,16 @@ impl Collector {
         }
     }
 
-    fn finish_acquisitions_of(&mut self, pid: Pid) {
-        for tid in self.writer.threads_of(pid) {
-            self.finish_acquisition(tid);
-        }
+    /// The thread has ended, or its process runs another program.
+    fn finish_work_of(&mut self, tid: Tid) {
+        self.finish_acquisition(tid);
+        self.abandon_calls(tid);
+        self.holds.remove(&tid);
+        self.sleepers.remove(&tid);
     }
 
     fn end_thread(&mut self, tid: Tid) {
-        self.finish_acquisition(tid);
-        self.sleepers.remove(&tid);
+        self.finish_work_of(tid);
         // We may have muted it after it had gone.
         if self.writer.is_muted(tid) {
             self.probes.set_muted(tid, false);
@@ -223,6 +255,7 @@ impl Collector {
         for tid in self.writer.threads_of(pid) {
             self.end_thread(tid);
         }
+        self.keep_probe_status(pid);
         self.writer.end_process(pid);
         self.targets.live.remove(&pid);
         self.uprobes.detach(pid);
@@ -259,8 +292,8 @@ impl Collector {
 
     /// Asks `/proc` for what the ring has lost.
     pub fn reconcile(&mut self) {
-        for pid in self.targets.live.keys().copied().collect::<Vec<_>>() {
-            if proc::status(pid).is_none_or(|status| status.ended) {
+        for pid in self.targets.pids() {
+            if proc::has_ended(pid) {
                 self.end_process(pid);
                 continue;
             }

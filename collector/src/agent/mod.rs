@@ -3,29 +3,32 @@
 mod acquisitions;
 mod blockers;
 mod collector;
+mod families;
+mod holds;
 mod in_progress;
 mod lifecycle;
 mod names;
 mod places;
+mod spans;
 mod uprobes;
 mod waits;
 
 use std::{
     path::PathBuf,
-    sync::{Arc, mpsc},
+    sync::{Arc, Mutex, mpsc},
     thread,
 };
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use collector_common::Pid;
 
 use self::collector::{Collector, Request};
-pub use self::uprobes::Family;
 use crate::{
     clock,
+    instrument::Spec,
     probe::{self, Waker},
     store::{
-        Edit, Remote, Store, Writer,
+        Edit, MAX_FUNCTIONS, Remote, Store, Writer,
         variables::{Variable, Variables},
     },
 };
@@ -34,6 +37,8 @@ pub struct Agent {
     store: Arc<Store>,
     requests: mpsc::Sender<Request>,
     waker: Waker,
+    /// Switching uprobes takes several steps, which two clients must not mix.
+    editing: Mutex<()>,
 }
 
 impl Agent {
@@ -41,17 +46,21 @@ impl Agent {
     /// [`Agent::attach`] has ended.
     pub fn start(
         variables: Variables,
-        families: &[Family],
+        specs: &[Spec],
         on_end: impl Fn() + Send + 'static,
     ) -> Result<Self> {
+        ensure!(
+            specs.len() <= MAX_FUNCTIONS,
+            "at most {MAX_FUNCTIONS} functions can be instrumented"
+        );
         let (programs, probes, ring) = probe::load(variables.get(Variable::RingBufferSize) as u32)?;
         let writer = Writer::new(variables, clock::now());
         let (store, waker) = (Arc::clone(writer.store()), ring.waker());
-        let uprobes = uprobes::Attacher::start(programs, families, &store)?;
+        let uprobes = uprobes::Attacher::start(programs, specs.into(), &store)?;
         let (requests, inbox) = mpsc::channel();
         let collector = Collector::new(writer, probes, uprobes, Box::new(on_end));
         thread::Builder::new().name("drain".into()).spawn(move || collector.run(ring, &inbox))?;
-        Ok(Self { store, requests, waker })
+        Ok(Self { store, requests, waker, editing: Mutex::default() })
     }
 
     /// Runs `task` on the drain thread, after every wait that has ended by now.
@@ -72,12 +81,12 @@ impl Agent {
 
     /// Traces running processes, and the children that they start from now on.
     pub fn attach(&self, pids: Vec<Pid>) -> Result<()> {
-        self.ask(move |collector| collector.attach(&pids))?
+        self.ask(move |collector| collector.attach(&pids))??.recv()?
     }
 
     /// Traces a child of ours from the moment that it runs `program`.
     pub fn attach_before_exec(&self, pid: Pid, program: PathBuf) -> Result<()> {
-        self.ask(move |collector| collector.attach_before_exec(pid, &program))?
+        self.ask(move |collector| collector.attach_before_exec(pid, &program))??.recv()?
     }
 
     /// Stops collecting, so that the last report and the last snapshot agree.
@@ -108,7 +117,9 @@ impl Remote for Agent {
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<()> {
-        self.ask(|collector| collector.edit(edits))?
+        let _alone = self.editing.lock();
+        self.ask(|collector| collector.edit(edits))??;
+        self.follow_setup_probes()
     }
 
     fn pause_for(&self, read: &mut dyn FnMut()) -> Result<()> {

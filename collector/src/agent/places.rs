@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use collector_common::{Address, Wait};
+use collector_common::{Address, Pid, Wait};
 use hashbrown::HashMap;
 
 use super::collector::Collector;
@@ -34,8 +34,8 @@ pub struct Places {
 
 impl Collector {
     #[inline]
-    pub fn site(&mut self, wait: &Wait, caller: Address) -> Option<Handle> {
-        let (module, address) = self.targets.live.get(&wait.pid)?.space.locate(caller)?;
+    pub fn site(&mut self, pid: Pid, caller: Address) -> Option<Handle> {
+        let (module, address) = self.targets.live.get(&pid)?.space.locate(caller)?;
         if let Some(&site) = self.places.sites.get(&(module.id, address)) {
             return Some(site);
         }

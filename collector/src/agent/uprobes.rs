@@ -2,75 +2,95 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, mpsc},
+    sync::{Arc, Mutex, mpsc},
     thread::{self, JoinHandle},
 };
 
 use anyhow::{Context as _, Result};
-use collector_common::Pid;
+use collector_common::{ClassSet, NO_ARG, Pid, SpanCookie};
 
 use crate::{
-    probe::{ProbePoint, Programs, UprobeLinks, Uprobes},
-    process::{Module, ModuleId},
+    instrument::{Family, Spec},
+    probe::{Cookie, Programs, Uprobe},
+    process::{Module, ModuleId, proc},
     store::{Counter, Store},
 };
 
-/// The functions that `--uprobes` can probe.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Family {
-    Mutex,
-}
-
-impl Family {
-    pub const ALL: [Self; 1] = [Self::Mutex];
-
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Mutex => "mutex",
-        }
-    }
-}
+pub type Modules = Vec<(Pid, Arc<Module>)>;
+pub type Reply = mpsc::Receiver<Result<()>>;
 
 enum Job {
-    /// With somewhere to report to, if the process has not yet run any of this code.
-    Attach(Pid, Vec<Arc<Module>>, Option<mpsc::Sender<Result<()>>>),
+    /// With somewhere to report to, if no call can have been missed.
+    Attach(Modules, Option<mpsc::Sender<Result<()>>>),
+    Want(ClassSet),
     Detach(Pid),
 }
+
+/// Why the kernel last refused a uprobe of each family.
+type Refusals = Arc<Mutex<[Option<String>; Family::ALL.len()]>>;
 
 pub struct Attacher {
     jobs: Option<mpsc::Sender<Job>>,
     thread: Option<JoinHandle<()>>,
-    wanted: bool,
+    pub specs: Arc<[Spec]>,
+    wanted: ClassSet,
+    refusals: Refusals,
 }
 
 impl Attacher {
-    pub fn start(programs: Programs, families: &[Family], store: &Arc<Store>) -> Result<Self> {
-        let (jobs, inbox) = mpsc::channel();
-        let mut worker =
-            Worker { uprobes: Uprobes(programs), probed: HashMap::new(), store: Arc::clone(store) };
-        let thread = thread::Builder::new().name("uprobes".into()).spawn(move || {
-            inbox.into_iter().for_each(|job| worker.run(job));
-            worker.probed.into_values().for_each(|probed| probed.links.detach());
-        })?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread), wanted: !families.is_empty() })
+    pub fn start(programs: Programs, specs: Arc<[Spec]>, store: &Arc<Store>) -> Result<Self> {
+        let ((jobs, inbox), refusals, wanted) =
+            (mpsc::channel(), Refusals::default(), ClassSet::default());
+        let worker = Worker {
+            programs,
+            found: vec![false; specs.len()],
+            specs: Arc::clone(&specs),
+            wanted,
+            probed: HashMap::new(),
+            refusals: Arc::clone(&refusals),
+            store: Arc::clone(store),
+        };
+        let thread =
+            thread::Builder::new().name("uprobes".into()).spawn(move || worker.run(&inbox))?;
+        Ok(Self { jobs: Some(jobs), thread: Some(thread), specs, wanted, refusals })
     }
 
-    fn send(&self, job: impl FnOnce() -> Job) -> bool {
-        self.wanted && self.jobs.as_ref().is_some_and(|jobs| jobs.send(job()).is_ok())
+    fn send(&self, job: Job) {
+        // After `stop` there is nothing left to do.
+        let _ = self.jobs.as_ref().map(|jobs| jobs.send(job));
     }
 
-    pub fn attach_now(&self, pid: Pid, modules: Vec<Arc<Module>>) -> Result<()> {
+    fn is_idle(&self) -> bool {
+        self.wanted == ClassSet::default() && self.specs.is_empty()
+    }
+
+    /// Takes off the probes of all other families. Those of new ones need an [`Attacher::attach`].
+    pub fn want(&mut self, families: ClassSet) {
+        self.wanted = families;
+        self.send(Job::Want(families));
+    }
+
+    pub fn attach(&self, modules: Modules) -> Reply {
         let (reply, answer) = mpsc::channel();
-        if self.send(|| Job::Attach(pid, modules, Some(reply))) { answer.recv()? } else { Ok(()) }
+        self.send(Job::Attach(modules, Some(reply)));
+        answer
     }
 
     /// The process runs on meanwhile, since stopping it would harm it.
     pub fn attach_soon(&self, pid: Pid, module: &Arc<Module>) {
-        self.send(|| Job::Attach(pid, vec![Arc::clone(module)], None));
+        if !self.is_idle() {
+            self.send(Job::Attach(vec![(pid, Arc::clone(module))], None));
+        }
     }
 
     pub fn detach(&self, pid: Pid) {
-        self.send(|| Job::Detach(pid));
+        if !self.is_idle() {
+            self.send(Job::Detach(pid));
+        }
+    }
+
+    pub fn refusal(&self, family: Family) -> Option<String> {
+        self.refusals.lock().ok()?[family as usize].clone()
     }
 
     /// Returns when every probe is off.
@@ -82,56 +102,152 @@ impl Attacher {
     }
 }
 
-#[derive(Default)]
+/// The probes on one module in one process.
 struct Probed {
-    /// The modules are kept so that their ids stay theirs.
-    modules: HashMap<ModuleId, Arc<Module>>,
-    links: UprobeLinks,
+    /// Kept so that its id stays its own.
+    _module: Arc<Module>,
+    /// By offset.
+    library: HashMap<u64, (&'static [Family], Uprobe)>,
+    /// `None` until they have been tried.
+    functions: Option<Vec<Uprobe>>,
 }
 
 struct Worker {
-    uprobes: Uprobes,
-    probed: HashMap<Pid, Probed>,
+    programs: Programs,
+    specs: Arc<[Spec]>,
+    /// Whether each spec's module has been seen.
+    found: Vec<bool>,
+    wanted: ClassSet,
+    probed: HashMap<Pid, HashMap<ModuleId, Probed>>,
+    refusals: Refusals,
     store: Arc<Store>,
 }
 
+fn serves(families: &[Family], wanted: ClassSet) -> bool {
+    families.iter().any(|family| wanted.contains(family.class()))
+}
+
 impl Worker {
-    fn run(&mut self, job: Job) {
-        match job {
-            Job::Attach(pid, modules, reply) => {
-                let attached =
-                    modules.iter().try_fold(false, |any, it| Ok(self.attach(pid, it)? || any));
-                match (reply, attached) {
-                    (Some(reply), attached) => _ = reply.send(attached.map(drop)),
-                    (None, Ok(false)) => {}
-                    (None, late) => {
-                        late.inspect_err(|error| log::debug!("{error:#}")).ok();
-                        self.store.counter(Counter::Uprobes).lose();
+    fn run(mut self, inbox: &mpsc::Receiver<Job>) {
+        for job in inbox {
+            match job {
+                Job::Attach(modules, reply) => self.attach_all(&modules, reply),
+                Job::Want(families) => {
+                    self.wanted = families;
+                    let libraries = self
+                        .probed
+                        .values_mut()
+                        .flat_map(HashMap::values_mut)
+                        .map(|it| &mut it.library);
+                    let spare = libraries
+                        .flat_map(|it| it.extract_if(|_, (own, _)| !serves(own, families)));
+                    spare.for_each(drop);
+                }
+                Job::Detach(pid) => {
+                    // Elsewhere, so that the next process need not wait for it.
+                    if let Some(probed) = self.probed.remove(&pid) {
+                        let _ = thread::Builder::new().spawn(|| drop(probed));
                     }
                 }
             }
-            Job::Detach(pid) => {
-                if let Some(probed) = self.probed.remove(&pid) {
-                    let _ = thread::Builder::new().spawn(|| probed.links.detach());
+        }
+        for (spec, _) in self.specs.iter().zip(&self.found).filter(|(_, found)| !**found) {
+            log::warn!("warning: no target loaded {}, so {} saw nothing", spec.module, spec.name);
+        }
+    }
+
+    fn attach_all(&mut self, modules: &Modules, reply: Option<mpsc::Sender<Result<()>>>) {
+        let attached = modules.iter().try_fold(false, |any, (pid, module)| {
+            anyhow::Ok(
+                self.attach_library(*pid, module) | self.attach_functions(*pid, module)? | any,
+            )
+        });
+        match (reply, attached) {
+            (Some(reply), attached) => _ = reply.send(attached.map(drop)),
+            (None, Ok(false)) => {}
+            (None, late) => {
+                if let Err(error) = late
+                    && !modules.iter().all(|&(pid, _)| proc::has_ended(pid))
+                {
+                    log::warn!("warning: {error:#}");
                 }
+                self.store.counter(Counter::Uprobes).lose();
             }
         }
     }
 
-    /// False if there was nothing to do.
-    fn attach(&mut self, pid: Pid, module: &Arc<Module>) -> Result<bool> {
-        let points = module.mutex_probe_points().into_iter();
-        let points: Vec<_> =
-            points.map(|(file_offset, op)| ProbePoint { file_offset, op }).collect();
-        let Some(file) = module.file().filter(|_| !points.is_empty()) else { return Ok(false) };
-        let probed = self.probed.entry(pid).or_default();
-        if probed.modules.insert(module.id, Arc::clone(module)).is_some() {
+    fn entry<'a>(
+        probed: &'a mut HashMap<Pid, HashMap<ModuleId, Probed>>,
+        pid: Pid,
+        module: &Arc<Module>,
+    ) -> &'a mut Probed {
+        let new =
+            || Probed { _module: Arc::clone(module), library: HashMap::new(), functions: None };
+        probed.entry(pid).or_default().entry(module.id).or_insert_with(new)
+    }
+
+    /// True if there was anything to do.
+    fn attach_library(&mut self, pid: Pid, module: &Arc<Module>) -> bool {
+        let Some(file) = module.file().filter(|_| self.wanted != ClassSet::default()) else {
+            return false;
+        };
+        let mut any = false;
+        for point in module.library_points().iter().filter(|it| serves(it.families, self.wanted)) {
+            let library = &mut Self::entry(&mut self.probed, pid, module).library;
+            if library.contains_key(&point.offset) {
+                continue;
+            }
+            any = true;
+            match self.programs.attach(pid, file, point.offset, Cookie::Library(point.cookie)) {
+                Ok(probe) => _ = library.insert(point.offset, (point.families, probe)),
+                Err(_) if proc::has_ended(pid) => break,
+                Err(error) => {
+                    if let Ok(mut refusals) = self.refusals.lock() {
+                        let reason = format!(
+                            "cannot put a uprobe on {} in pid {pid}: {error:#}",
+                            module.name
+                        );
+                        refusals[point.families[0] as usize] = Some(reason);
+                    }
+                }
+            }
+        }
+        any
+    }
+
+    fn attach_functions(&mut self, pid: Pid, module: &Arc<Module>) -> Result<bool> {
+        let mut specs =
+            (0..).zip(self.specs.iter()).filter(|(_, spec)| spec.is_in(&module.name)).peekable();
+        if specs.peek().is_none() || Self::entry(&mut self.probed, pid, module).functions.is_some()
+        {
             return Ok(false);
         }
-        self.uprobes
-            .attach(pid, file, &points, &mut probed.links)
-            .with_context(|| format!("cannot put uprobes on {} in pid {pid}", module.name))?;
-        log::debug!("put {} uprobes on {} in pid {pid}", points.len(), module.name);
+        let probes = Self::entry(&mut self.probed, pid, module).functions.insert(Vec::new());
+        for (number, spec) in specs {
+            self.found[number as usize] = true;
+            let mut attach = || {
+                let arguments = spec.object.max(spec.text).map_or(0, |last| usize::from(last) + 1);
+                let points = module.function_points(&spec.function, arguments)?;
+                let leaving =
+                    SpanCookie { number, exit: 1, object: NO_ARG, text: NO_ARG, padding: 0 };
+                let [object, text] = [spec.object, spec.text].map(|it| it.unwrap_or(NO_ARG));
+                let entering = SpanCookie { exit: 0, object, text, ..leaving };
+                // Exits first, so that no call is seen to begin that cannot be seen to end.
+                for (offsets, cookie) in [(points.exits, leaving), (points.entries, entering)] {
+                    for offset in offsets {
+                        let file = module.file().context("the file is gone")?;
+                        probes.push(self.programs.attach(
+                            pid,
+                            file,
+                            offset,
+                            Cookie::Span(cookie),
+                        )?);
+                    }
+                }
+                anyhow::Ok(())
+            };
+            attach().with_context(|| format!("cannot instrument {}", spec.name))?;
+        }
         Ok(true)
     }
 }

@@ -7,10 +7,16 @@ use super::collector::Collector;
 use crate::{
     instrument::{InstrumentId, SynchKind},
     process::{Lock, LockKind, Origin},
-    store::{Counter, Observed, Outcome, Subject, ThreadId},
+    store::{Counter, LockId, Observed, Outcome, Subject, ThreadId},
 };
 
 pub const INTERRUPTED: Outcome = Outcome(libc::EINTR);
+
+/// A call to a lock function, as a uprobe saw it.
+#[inline]
+pub fn is_probed_call(wait: &Wait) -> bool {
+    wait.class.is_synch() && wait.futex == FutexCommand::NONE
+}
 
 fn outcome(wait: &Wait) -> Outcome {
     // The kernel's private ERESTART codes, which a program sees as EINTR or not at all.
@@ -18,8 +24,8 @@ fn outcome(wait: &Wait) -> Outcome {
     let errno = if (-4095..0).contains(&wait.result) { -wait.result as i32 } else { 0 };
     match errno {
         0 if wait.class == Class::POLL && wait.result == 0 => Outcome::TIMEOUT,
-        0 if wait.class == Class::MUTEX && wait.op == Op::TRY_LOCK => Outcome::UNKNOWN,
-        libc::ETIMEDOUT if wait.class == Class::FUTEX => Outcome::TIMEOUT,
+        0 if wait.class.is_synch() && wait.op.is_try() => Outcome::UNKNOWN,
+        libc::ETIMEDOUT if wait.class.is_synch() => Outcome::TIMEOUT,
         _ if RESTARTS.contains(&errno) => INTERRUPTED,
         _ => Outcome(errno),
     }
@@ -31,14 +37,34 @@ impl Collector {
         if !self.writer.has_thread(wait.tid) {
             self.adopt(wait.pid, wait.tid);
         }
+        let notice = wait.flags.has(Flags::NOTICE);
+        if wait.flags.has(Flags::FROM_LIBRARY) || is_probed_call(wait) && !notice {
+            self.families.count_call(wait.class);
+        }
         if wait.class.is_synch() {
             let (observed, lock) = self.observe_lock(wait, stack);
-            return self.take_lock_wait(wait, observed, lock);
+            if notice {
+                self.finish_acquisition(wait.tid);
+            }
+            if self.families.probed.contains(Class::MUTEX)
+                || self.families.probed.contains(Class::RWLOCK)
+            {
+                self.follow_holds(wait, observed.as_ref().filter(|_| !notice), &lock);
+            }
+            match (observed, lock.kind) {
+                _ if !notice => self.take_lock_wait(wait, observed, lock),
+                (Some(Observed { instrument, op: Op::DESTROY, .. }), LockKind::Object(kind)) => {
+                    self.writer
+                        .destroy(wait.tid, LockId { kind, instrument, address: lock.address });
+                }
+                _ => {}
+            }
+            return;
         }
         self.finish_acquisition(wait.tid);
         let Some(observed) = self.observe_call(wait, stack) else { return };
         let object = self.names.get(Token(wait.object));
-        if wait.flags.has(Flags::NOTICE) {
+        if notice {
             if let Some(file) = object.filter(|_| observed.outcome == Outcome::OK) {
                 self.writer.release(file, wait.pid, observed.instrument);
             }
@@ -79,11 +105,14 @@ impl Collector {
             LockKind::Internal => InstrumentId::LIBC_INTERNAL,
             LockKind::Join => InstrumentId::JOIN,
         };
-        let flags = self.writer.flags(instrument, wait.generation);
+        let mut flags = self.writer.flags(instrument, wait.generation);
+        // An instance must go even if its instrument is off by now. A release needs no event.
+        flags.enabled =
+            if wait.flags.has(Flags::NOTICE) { wait.op == Op::DESTROY } else { flags.enabled };
         let observed = flags.enabled.then(|| {
             let mut observed = self.observe(wait, stack, instrument, &origin);
             observed.op = lock.op;
-            if wait.futex != FutexCommand::NONE
+            if !is_probed_call(wait)
                 && let Some(owner) = self.owner(wait, &lock, &wait.nearby)
             {
                 observed.blocker = self.writer.recent_thread_id(owner).unwrap_or_default();
@@ -102,9 +131,10 @@ impl Collector {
 
     #[inline]
     fn walk(&mut self, wait: &Wait, stack: &[u8]) -> Origin {
-        let at_entry = wait.class == Class::MUTEX && wait.futex == FutexCommand::NONE;
         let target = self.targets.live.get_mut(&wait.pid);
-        target.map(|it| it.space.walk(wait.registers, stack, at_entry)).unwrap_or_default()
+        target
+            .map(|it| it.space.walk(wait.registers, stack, is_probed_call(wait)))
+            .unwrap_or_default()
     }
 
     #[inline]
@@ -119,16 +149,15 @@ impl Collector {
         let woken = wait.result == 0 && (wait.class.is_synch() || wait.class.is_file_lock());
         let waker = woken.then(|| self.writer.recent_thread_id(wait.waker)).flatten();
         Observed {
-            tid: wait.tid,
-            instrument,
-            op: wait.op,
             times: wait.flags.has(Flags::TIMED).then_some((wait.start, wait.end)),
             outcome: outcome(wait),
             bytes: wait.flags.has(Flags::SIZED).then_some(wait.bytes),
-            site: origin.caller.and_then(|caller| self.site(wait, caller)).unwrap_or_default(),
+            site: origin.caller.and_then(|caller| self.site(wait.pid, caller)).unwrap_or_default(),
             stack: whole.then(|| self.stack_trace(wait, stack)).flatten().unwrap_or_default(),
             blocker: waker.unwrap_or(ThreadId(0)),
-            continued: false,
+            unblocked: is_probed_call(wait).into(),
+            parent: self.enclosing_call(wait.tid, wait.registers.sp, stack),
+            ..Observed::new(wait.tid, instrument, wait.op)
         }
     }
 

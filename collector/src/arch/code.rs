@@ -40,6 +40,33 @@ impl Function {
         self.targets(&[FlowControl::Call])
     }
 
+    /// Each instruction by which it may leave, and where to if that is a direct jump.
+    pub fn exits(&self) -> Vec<(u64, Option<u64>)> {
+        // A jump through a register is a `switch` or a tail call. At run time the stack pointer
+        // tells which, but only if the function has a frame.
+        let has_frame = self
+            .instructions()
+            .any(|it| it.mnemonic() == Mnemonic::Push || it.op0_register() == Register::RSP);
+        let exit = |it: Instruction| match it.flow_control() {
+            FlowControl::Return => Some((it.ip(), None)),
+            FlowControl::IndirectBranch => {
+                (has_frame || it.is_ip_rel_memory_operand()).then(|| (it.ip(), None))
+            }
+            FlowControl::UnconditionalBranch => Some(it.near_branch_target())
+                .filter(|&to| !self.contains(to))
+                .map(|to| (it.ip(), Some(to))),
+            _ => None,
+        };
+        self.instructions().filter_map(exit).collect()
+    }
+
+    /// Whether it is code throughout. A probe in the midst of data would corrupt the target.
+    pub fn decodes_whole(&self) -> bool {
+        let starts: std::collections::HashSet<_> = self.instructions().map(|it| it.ip()).collect();
+        self.instructions().all(|it| !it.is_invalid())
+            && self.jumps().all(|target| !self.contains(target) || starts.contains(&target))
+    }
+
     pub fn makes_system_call(&self) -> bool {
         self.instructions().any(|it| it.mnemonic() == Mnemonic::Syscall)
     }
@@ -52,7 +79,7 @@ impl Function {
     }
 
     /// Where to put a uprobe: an instruction that every call runs exactly once, with the argument
-    /// registers intact. The kernel emulates a jump or a push, but must single-step most others at
+    /// registers and the stack pointer intact. The kernel emulates a jump or a push, but must single-step most others at
     /// ten times the cost, so those are preferred to the first instruction.
     pub fn probe_point(&self, arguments: usize) -> u64 {
         const ARGUMENTS: [Register; 6] = [
@@ -74,7 +101,8 @@ impl Function {
                 return it.ip();
             }
             let clobbers = info.info(&it).used_registers().iter().any(|used| {
-                wanted.contains(&used.register().full_register())
+                let register = used.register().full_register();
+                (wanted.contains(&register) || register == Register::RSP)
                     && !matches!(used.access(), OpAccess::Read | OpAccess::CondRead)
             });
             if clobbers || it.flow_control() != FlowControl::Next {

@@ -11,7 +11,7 @@ use toml::{
 use super::options::{Init, SWITCHES, Settings, rule};
 use crate::{store::variables::Variable, text};
 
-const OPTIONS: [&str; 6] = ["socket", "uprobes", "set", "init", "save", "quiet"];
+const OPTIONS: [&str; 7] = ["socket", "uprobes", "instrument", "set", "init", "save", "quiet"];
 
 pub fn read(path: &Path) -> Result<Settings> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -68,6 +68,7 @@ impl Reader<'_> {
             ("quiet", DeValue::Boolean(quiet)) => self.settings.quiet = *quiet,
             ("quiet", _) => bail!("quiet takes true or false"),
             ("uprobes", _) => self.each(key, value, |it, list| it.settings.add_uprobes(list))?,
+            ("instrument", _) => self.each(key, value, |it, spec| it.settings.add_spec(spec))?,
             ("init", _) => self.each(key, value, |it, sql| {
                 // TOML drops the line break that follows an opening triple quote.
                 let rest = it.text.get(it.at..).unwrap_or_default();

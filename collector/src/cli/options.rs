@@ -7,8 +7,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches};
 
 use super::{config, render::Format};
 use crate::{
-    agent::Family,
-    instrument::{Pattern, Rule},
+    instrument::{Family, Pattern, Rule, Spec},
     serve::Client,
     sql::{Database, snapshot},
     store::variables::Variable,
@@ -98,9 +97,12 @@ pub struct Tracing {
     socket: Option<PathBuf>,
     #[command(flatten)]
     rules: Rules,
-    /// Also count the calls that do not block, at about 1 us each: mutex, or all
+    /// Also count the calls that do not block, and hold times: mutex, rwlock, cond, sem, futex, file, socket or all
     #[arg(long, value_name = "FAMILY,...")]
     uprobes: Vec<String>,
+    /// Trace a function: wait/..., stage/... or statement/...=MODULE:FUNCTION[,object=argN][,text=argN]
+    #[arg(long, value_name = "SPEC")]
+    instrument: Vec<String>,
     /// Set a variable, such as max_mutex_instances=1000
     #[arg(long, value_name = "NAME=VALUE")]
     set: Vec<String>,
@@ -131,6 +133,7 @@ pub struct Settings {
     pub socket: Option<PathBuf>,
     pub rules: Vec<Rule>,
     pub uprobes: Vec<Family>,
+    pub specs: Vec<Spec>,
     pub variables: Vec<(Variable, i64)>,
     pub init: Vec<Init>,
     pub save: Option<PathBuf>,
@@ -150,6 +153,11 @@ impl Settings {
         let (name, value) =
             parts.with_context(|| format!("expected NAME=VALUE, not '{assignment}'"))?;
         self.set(name, value)
+    }
+
+    pub fn add_spec(&mut self, spec: &str) -> Result<()> {
+        self.specs.push(spec.parse()?);
+        Ok(())
     }
 
     /// A list with commas.
@@ -179,6 +187,10 @@ impl Tracing {
         settings.init.extend(self.init.into_iter().map(|sql| Init { sql, origin: None }));
         self.uprobes.iter().try_for_each(|list| settings.add_uprobes(list)).context("--uprobes")?;
         self.set.iter().try_for_each(|assignment| settings.assign(assignment)).context("--set")?;
+        self.instrument
+            .iter()
+            .try_for_each(|spec| settings.add_spec(spec))
+            .context("--instrument")?;
         Ok(settings)
     }
 }

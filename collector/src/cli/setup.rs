@@ -44,8 +44,10 @@ pub fn main(args: Args) -> Result<()> {
         return render::print(&before, format);
     }
     if let Some(settings) = &settings {
-        if !settings.variables.is_empty() || !settings.uprobes.is_empty() {
-            output::warn(&["variables and uprobes are set only when an agent starts".to_owned()]);
+        if !settings.variables.is_empty() || !settings.specs.is_empty() {
+            output::warn(&[
+                "variables and instruments are set only when an agent starts".to_owned()
+            ]);
         }
         apply_settings(database, settings)?;
     }
@@ -62,10 +64,18 @@ pub fn main(args: Args) -> Result<()> {
     render::print(&changed, format)
 }
 
-/// The switches, and then the SQL.
+/// The switches and the uprobes, and then the SQL.
 pub fn apply_settings(database: &mut dyn Database, settings: &Settings) -> Result<()> {
     if !settings.rules.is_empty() {
         output::warn(&database.apply(settings.rules.clone())?.warnings);
+    }
+    if !settings.uprobes.is_empty() {
+        let families: Vec<_> =
+            settings.uprobes.iter().map(|family| quoted(family.name())).collect();
+        database.execute(&format!(
+            "UPDATE setup_probes SET PROBE = 'UPROBE' WHERE FAMILY IN ({})",
+            families.join(", ")
+        ))?;
     }
     for Init { sql, origin } in &settings.init {
         for statement in Script::split(sql).statements {
@@ -93,6 +103,7 @@ fn dump(database: &mut dyn Database) -> Result<String> {
             "SELECT PATTERN, ENABLED, TIMED FROM setup_rules ORDER BY POSITION",
         ),
         ("setup_consumers", "NAME", "=", "SELECT * FROM setup_consumers"),
+        ("setup_probes", "FAMILY", "=", "SELECT FAMILY, PROBE FROM setup_probes"),
         ("setup_timers", "NAME", "=", "SELECT * FROM setup_timers"),
     ] {
         let Answer { columns, rows, .. } = database.execute(query)?;

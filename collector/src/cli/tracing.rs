@@ -42,15 +42,13 @@ impl Prepared {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
         }
         settings.variables.iter().for_each(|&(variable, value)| variables.set(variable, value));
-        let agent = Arc::new(Agent::start(variables, &settings.uprobes, on_end)?);
+        let agent = Arc::new(Agent::start(variables, &settings.specs, on_end)?);
 
-        let families: Vec<_> = settings.uprobes.iter().map(|family| family.name()).collect();
         let hostname = nix::unistd::gethostname().context("cannot read the host's name")?;
         let facts = vec![
             ("hostname", hostname.to_string_lossy().into_owned()),
             ("performance_schema", "ON".to_owned()),
             ("socket", socket.path().display().to_string()),
-            ("uprobes", families.join(",")),
             ("version", env!("CARGO_PKG_VERSION").to_owned()),
         ];
         let context = Arc::new(Context { remote: Arc::clone(&agent) as _, facts });

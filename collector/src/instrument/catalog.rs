@@ -57,9 +57,32 @@ pub enum Kind {
     Async,
     FileLock,
     Idle,
+    /// A function that the user has named.
+    Function(Tier),
+}
+
+/// Waits nest in stages, and stages in statements.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    Wait,
+    Stage,
+    Statement,
+}
+
+impl Tier {
+    pub const ALL: [Self; 3] = [Self::Wait, Self::Stage, Self::Statement];
+
+    /// As it begins an instrument's name.
+    pub const fn name(self) -> &'static str {
+        ["wait", "stage", "statement"][self as usize]
+    }
 }
 
 impl Kind {
+    pub const fn tier(self) -> Tier {
+        if let Self::Function(tier) = self { tier } else { Tier::Wait }
+    }
+
     /// Whether the kernel sees only a futex, and leaves the rest to the agent.
     pub const fn is_synch(self) -> bool {
         matches!(self, Self::Synch(_) | Self::Join)
@@ -85,6 +108,9 @@ const PIPE: Kind = Kind::Io(IoKind::Pipe);
 pub const BUILTINS: &[Builtin] = &[
     row("wait/synch/futex/os/anonymous", Kind::Synch(SynchKind::Futex), "A futex with no symbol that is no pthread object (Rust, Go, C++ atomics), or whose kind cannot be told"),
     row("wait/synch/mutex/pthread/anonymous", Kind::Synch(SynchKind::Mutex), "A pthread mutex with no symbol, as on the heap or a stack"),
+    row("wait/synch/rwlock/pthread/anonymous", Kind::Synch(SynchKind::Rwlock), "A pthread read-write lock with no symbol"),
+    row("wait/synch/cond/pthread/anonymous", Kind::Synch(SynchKind::Cond), "A pthread condition variable with no symbol"),
+    row("wait/synch/sem/pthread/anonymous", Kind::Synch(SynchKind::Sem), "A POSIX semaphore with no symbol"),
     row("wait/io/file/os/regular", FILE, "Regular files; also any open that fails, and a rename or unlink of anything"),
     row("wait/io/file/os/directory", FILE, "Opening, listing, syncing and removing directories"),
     row("wait/io/file/os/device", FILE, "Block and character devices, terminals included"),
@@ -105,9 +131,6 @@ pub const BUILTINS: &[Builtin] = &[
 
     row("wait/synch/mutex/libc/internal", Kind::Synch(SynchKind::Mutex), "The C library's own locks: malloc, stdio and the loader"),
     row("wait/synch/join/pthread/thread", Kind::Join, "Waiting for a thread to end"),
-    row("wait/synch/rwlock/pthread/anonymous", Kind::Synch(SynchKind::Rwlock), "A pthread read-write lock with no symbol"),
-    row("wait/synch/cond/pthread/anonymous", Kind::Synch(SynchKind::Cond), "A pthread condition variable with no symbol"),
-    row("wait/synch/sem/pthread/anonymous", Kind::Synch(SynchKind::Sem), "A POSIX semaphore with no symbol"),
     row("wait/synch/barrier/pthread/anonymous", Kind::Synch(SynchKind::Barrier), "A pthread barrier with no symbol"),
 ];
 
@@ -167,6 +190,7 @@ pub fn operation_name(op: Op, kind: Kind) -> &'static str {
         Op::TIMED_WAIT => "timed_wait",
         Op::SIGNAL => "signal",
         Op::JOIN => "join",
+        Op::CALL => "call",
         _ => "wait",
     }
 }

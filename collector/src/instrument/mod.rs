@@ -1,13 +1,17 @@
 //! Instruments: their names, the patterns that pick them, and the setup that governs them.
 
 mod catalog;
+mod family;
 mod pattern;
 mod rules;
 mod setup;
+mod spec;
 
 pub use self::{
-    catalog::{BUILTINS, Builtin, InstrumentId, IoKind, Kind, SynchKind, operation_name},
+    catalog::{BUILTINS, Builtin, InstrumentId, IoKind, Kind, SynchKind, Tier, operation_name},
+    family::{Family, Functions, LIBRARY},
     pattern::Pattern,
     rules::{Flags, Rule, Rules},
     setup::{ANY, ActorRow, Change, Consumer, ObjectRow, RowId, Setup, Timer, TimerUser},
+    spec::Spec,
 };

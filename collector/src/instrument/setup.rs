@@ -1,44 +1,66 @@
 //! The contents of the setup tables, as one value that is replaced whole.
 
 use anyhow::{Result, ensure};
-use collector_common::Generation;
+use collector_common::{ClassSet, Generation};
 
-use super::{Flags, Rule, Rules};
+use super::{Family, Flags, Rule, Rules, Tier};
 
 /// Wild only as a whole value.
 pub const ANY: &str = "%";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Consumer {
-    Current,
-    History,
-    HistoryLong,
+    Current(Tier),
+    History(Tier),
+    HistoryLong(Tier),
     Stacks,
     Global,
     Thread,
+    Digest,
 }
 
 impl Consumer {
-    pub const ALL: [Self; 6] =
-        [Self::Current, Self::History, Self::HistoryLong, Self::Stacks, Self::Global, Self::Thread];
+    pub const COUNT: usize = 3 * Tier::ALL.len() + 4;
 
-    pub const fn name(self) -> &'static str {
+    /// In MySQL's order.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let tiers = [Tier::Stage, Tier::Statement, Tier::Wait].into_iter();
+        let events = tiers
+            .flat_map(|tier| [Self::Current(tier), Self::History(tier), Self::HistoryLong(tier)]);
+        events.chain([Self::Stacks, Self::Global, Self::Thread, Self::Digest])
+    }
+
+    #[inline]
+    pub const fn index(self) -> usize {
         match self {
-            Self::Current => "events_waits_current",
-            Self::History => "events_waits_history",
-            Self::HistoryLong => "events_waits_history_long",
-            Self::Stacks => "events_waits_stacks",
-            Self::Global => "global_instrumentation",
-            Self::Thread => "thread_instrumentation",
+            Self::Stacks => 0,
+            Self::Global => 1,
+            Self::Thread => 2,
+            Self::Digest => 3,
+            Self::Current(tier) => 4 + 3 * tier as usize,
+            Self::History(tier) => 5 + 3 * tier as usize,
+            Self::HistoryLong(tier) => 6 + 3 * tier as usize,
+        }
+    }
+
+    pub fn name(self) -> String {
+        match self {
+            Self::Current(tier) => format!("events_{}s_current", tier.name()),
+            Self::History(tier) => format!("events_{}s_history", tier.name()),
+            Self::HistoryLong(tier) => format!("events_{}s_history_long", tier.name()),
+            Self::Stacks => "events_waits_stacks".to_owned(),
+            Self::Global => "global_instrumentation".to_owned(),
+            Self::Thread => "thread_instrumentation".to_owned(),
+            Self::Digest => "statements_digest".to_owned(),
         }
     }
 
     const fn parent(self) -> Option<Self> {
         match self {
             Self::Global => None,
-            Self::Thread | Self::Stacks => Some(Self::Global),
-            Self::Current => Some(Self::Thread),
-            Self::History | Self::HistoryLong => Some(Self::Current),
+            Self::Thread | Self::Stacks | Self::Digest => Some(Self::Global),
+            Self::Current(_) => Some(Self::Thread),
+            Self::History(tier) | Self::HistoryLong(tier) => Some(Self::Current(tier)),
         }
     }
 }
@@ -98,6 +120,8 @@ pub enum Change {
     Instruments(Rule),
     Consumer(Consumer, bool),
     Timer(TimerUser, Timer),
+    /// Whether a family is watched by uprobes.
+    Probe(Family, bool),
     AddActor(ActorRow),
     /// `None` deletes the row.
     SetActor(RowId, Option<ActorRow>),
@@ -134,9 +158,11 @@ impl Change {
 pub struct Setup {
     pub generation: Generation,
     pub rules: Rules,
+    /// The families that are to be watched by uprobes.
+    pub uprobes: ClassSet,
     pub actors: Vec<(RowId, ActorRow)>,
     pub objects: Vec<(RowId, ObjectRow)>,
-    consumers: [bool; Consumer::ALL.len()],
+    consumers: [bool; Consumer::COUNT],
     timers: [Timer; TimerUser::ALL.len()],
     last_row: RowId,
 }
@@ -150,6 +176,7 @@ impl Default for Setup {
         Self {
             generation: Generation(1),
             rules: Rules::default(),
+            uprobes: ClassSet::default(),
             actors: vec![(RowId(0), actor)],
             objects: vec![(RowId(0), ObjectRow { schema: any(), name: any(), flags: Flags::ON })],
             consumers: [true; _],
@@ -162,7 +189,7 @@ impl Default for Setup {
 impl Setup {
     /// The consumer's own setting.
     pub fn is_set(&self, consumer: Consumer) -> bool {
-        self.consumers[consumer as usize]
+        self.consumers[consumer.index()]
     }
 
     /// Whether it and all above it are on.
@@ -204,8 +231,9 @@ impl Setup {
         self.last_row.0 += 1;
         match change {
             Change::Instruments(rule) => self.rules.push(self.generation, rule),
-            Change::Consumer(consumer, on) => self.consumers[consumer as usize] = on,
+            Change::Consumer(consumer, on) => self.consumers[consumer.index()] = on,
             Change::Timer(user, timer) => self.timers[user as usize] = timer,
+            Change::Probe(family, on) => self.uprobes.set(family.class(), on),
             Change::AddActor(new) => {
                 let key = (&new.host, &new.user, &new.role);
                 ensure!(

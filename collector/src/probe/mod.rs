@@ -27,7 +27,7 @@ pub use self::{
     record::Record,
     ring::{Ring, Waker},
     spills::Spilled,
-    uprobes::{ProbePoint, UprobeLinks, Uprobes},
+    uprobes::{Cookie, Uprobe},
 };
 use crate::{arch, clock};
 
@@ -123,7 +123,9 @@ pub fn load(ring_size: u32) -> Result<(Programs, Probes, Ring)> {
     }
     // Now, because a program cannot be loaded once its maps have been taken.
     let mut programs = Programs(ebpf);
-    programs.uprobe()?.load().map_err(|error| explain(error, "mutex_call"))?;
+    for name in uprobes::PROGRAMS {
+        programs.uprobe(name)?.load().map_err(|error| explain(error, name))?;
+    }
 
     let ebpf = &mut programs.0;
     let sleepers =
@@ -152,8 +154,8 @@ fn sleepers(ebpf: &mut Ebpf, btf: &Btf) -> Result<IterLink> {
 }
 
 impl Programs {
-    fn uprobe(&mut self) -> Result<&mut UProbe> {
-        Ok(self.0.program_mut("mutex_call").context("the uprobe is missing")?.try_into()?)
+    fn uprobe(&mut self, name: &str) -> Result<&mut UProbe> {
+        Ok(self.0.program_mut(name).context("the uprobe is missing")?.try_into()?)
     }
 }
 

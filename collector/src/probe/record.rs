@@ -1,13 +1,15 @@
 //! Splits the bytes of a ring record into its typed parts.
 
 use bytemuck::Pod;
-use collector_common::{Kind, Path, Socket, Task, Wait};
+use collector_common::{Kind, Path, Socket, Span, Task, Wait};
 
 pub enum Record<'a> {
     Wait(&'a Wait, &'a [u8]),
     /// With its parts from leaf to root, each ended by a NUL.
     Path(&'a Path, &'a [u8]),
     Socket(&'a Socket),
+    /// With its text.
+    Span(&'a Span, &'a [u8]),
     Task(&'a Task),
 }
 
@@ -28,6 +30,10 @@ impl<'a> Record<'a> {
                 Self::Path(path, parts)
             }
             Kind::SOCKET_NAME => Self::Socket(split(bytes)?.0),
+            Kind::SPAN => {
+                let (span, text) = split::<Span>(bytes)?;
+                Self::Span(span, text.get(..span.text_len.into())?)
+            }
             _ => Self::Task(split(bytes)?.0),
         })
     }

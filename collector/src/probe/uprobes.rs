@@ -4,54 +4,35 @@ use std::{fs::File, num::NonZeroU32, os::fd::AsRawFd as _};
 
 use anyhow::{Context as _, Result};
 use aya::programs::uprobe::{UProbeAttachPoint, UProbeLink, UProbeScope};
-use collector_common::{Op, Pid};
+use collector_common::{LibraryCookie, Pid, SpanCookie};
 
 use super::Programs;
 
 #[derive(Clone, Copy, Debug)]
-pub struct ProbePoint {
-    pub file_offset: u64,
-    pub op: Op,
+pub enum Cookie {
+    Library(LibraryCookie),
+    Span(SpanCookie),
 }
 
-/// Dropping them detaches the probes, which takes the kernel about 0.1 s for each.
-#[derive(Default)]
-pub struct UprobeLinks(Vec<UProbeLink>);
+pub(super) const PROGRAMS: [&str; 2] = ["library_call", "named_function"];
 
-impl UprobeLinks {
-    /// The kernel's waits overlap when the links are closed together.
-    pub fn detach(self) {
-        std::thread::scope(|scope| {
-            for link in self.0 {
-                // Without a thread, the link is dropped here instead.
-                let _ = std::thread::Builder::new().spawn_scoped(scope, || drop(link));
-            }
-        });
-    }
+/// Dropping it takes the probe off, which takes the kernel about 0.1 s.
+pub struct Uprobe {
+    _link: UProbeLink,
 }
 
-pub struct Uprobes(pub Programs);
-
-impl Uprobes {
-    pub fn attach(
-        &mut self,
-        pid: Pid,
-        file: &File,
-        points: &[ProbePoint],
-        links: &mut UprobeLinks,
-    ) -> Result<()> {
+impl Programs {
+    pub fn attach(&mut self, pid: Pid, file: &File, offset: u64, cookie: Cookie) -> Result<Uprobe> {
         let scope = UProbeScope::OneProcess(NonZeroU32::new(pid.0).context("pid 0")?);
         // By descriptor, so that it is the very file that was disassembled.
         let path = format!("/proc/self/fd/{}", file.as_raw_fd());
-        let program = self.0.uprobe()?;
-        for point in points {
-            let point = UProbeAttachPoint {
-                location: point.file_offset.into(),
-                cookie: Some(point.op.0.into()),
-            };
-            let link = program.attach(point, &path, scope)?;
-            links.0.push(program.take_link(link)?);
-        }
-        Ok(())
+        let (name, cookie) = match cookie {
+            Cookie::Library(cookie) => (PROGRAMS[0], bytemuck::must_cast(cookie)),
+            Cookie::Span(cookie) => (PROGRAMS[1], bytemuck::must_cast(cookie)),
+        };
+        let program = self.uprobe(name)?;
+        let point = UProbeAttachPoint { location: offset.into(), cookie: Some(cookie) };
+        let link = program.attach(point, &path, scope)?;
+        Ok(Uprobe { _link: program.take_link(link)? })
     }
 }

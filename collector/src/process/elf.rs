@@ -87,6 +87,13 @@ impl Elf {
         self.sections.iter().find(|section| section.name == name)
     }
 
+    /// Whether `address` is in a stub that jumps to another module.
+    pub fn is_in_plt(&self, address: u64) -> bool {
+        self.sections
+            .iter()
+            .any(|it| it.name.starts_with(".plt") && address.wrapping_sub(it.address) < it.size)
+    }
+
     pub fn read_section(&self, name: &str) -> Option<Vec<u8>> {
         let section = self.section(name)?;
         let bytes = self.read(section.offset, section.size)?;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use collector_common::{Address, FutexCommand, Nearby, Op, Tid, Wait};
+use collector_common::{Address, Class, Flags, FutexCommand, Nearby, Op, Tid, Wait};
 
 use super::{Module, Origin};
 use crate::instrument::SynchKind::{self, Barrier, Cond, Futex, Mutex, Rwlock, Sem};
@@ -20,6 +20,11 @@ pub enum LockKind {
 pub struct Purpose {
     pub kind: LockKind,
     op: Op,
+}
+
+impl Purpose {
+    /// Stands for the function that a uprobe sits in.
+    pub const PROBED: Self = takes(Mutex, Op::LOCK);
 }
 
 const fn takes(kind: SynchKind, op: Op) -> Purpose {
@@ -52,24 +57,21 @@ const OLD_WREFS: u64 = 36;
 const MUTEX_OWNER: u64 = 8;
 const RWLOCK_WRITER: u64 = 24;
 
-/// Who holds a lock, by its own fields.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Holders {
-    pub owner: Option<Tid>,
-    pub readers: u32,
+/// Whether a lock of glibc's says that `owner` holds it or, given none, that it has readers.
+pub fn is_held(kind: SynchKind, reader: Tid, address: Address, owner: Option<Tid>) -> bool {
+    const WRITE_PHASE: u32 = 1;
+    super::proc::read_words::<7>(reader, address).is_some_and(|fields| match owner {
+        Some(owner) => {
+            fields[if kind == Mutex { MUTEX_OWNER } else { RWLOCK_WRITER } as usize / 4] == owner.0
+        }
+        None => fields[0] & WRITE_PHASE == 0 && fields[0] >> 3 > 0,
+    })
 }
 
-impl Holders {
-    /// For a mutex or an rwlock of glibc's.
-    pub fn read(kind: SynchKind, thread: Tid, address: Address) -> Option<Self> {
-        const WRITE_PHASE: u32 = 1;
-        let fields = super::proc::read_words::<7>(thread, address)?;
-        let owner = fields[if kind == Mutex { MUTEX_OWNER } else { RWLOCK_WRITER } as usize / 4];
-        // In a write phase, the count is of readers that are waiting.
-        let readers =
-            if kind == Rwlock && fields[0] & WRITE_PHASE == 0 { fields[0] >> 3 } else { 0 };
-        Some(Self { owner: (owner != 0).then_some(Tid(owner)), readers })
-    }
+/// Whether the mutex that is being unlocked is a recursive one that stays locked.
+pub fn stays_locked(wait: &Wait) -> bool {
+    // glibc counts from 1, in its second word. musl counts from 0, in its sixth.
+    if wait.flags.has(Flags::FOREIGN) { wait.nearby[5] > 0 } else { wait.nearby[1] > 1 }
 }
 
 pub struct Glibc {
@@ -143,31 +145,6 @@ fn follow_tail_calls(module: &Module, purposes: &mut HashMap<u64, Purpose>) {
     purposes.retain(|at, _| !disputed.contains(at));
 }
 
-impl Module {
-    /// Where to probe each function that locks a mutex, as offsets in the file.
-    pub fn mutex_probe_points(&self) -> Vec<(u64, Op)> {
-        // Before glibc 2.34, libc has stubs that forward to libpthread, but none for this one.
-        if self.glibc().is_none()
-            || self.is_libc() && self.symbols().named("pthread_mutex_trylock").next().is_none()
-        {
-            return Vec::new();
-        }
-        let mut points = Vec::new();
-        for (names, purpose) in FUNCTIONS {
-            // The C11 functions call these.
-            for name in names.iter().filter(|name| name.starts_with("pthread_mutex_")) {
-                points.extend(self.symbols().named(name).filter_map(|symbol| {
-                    let point = self.function(symbol.address)?.probe_point(1);
-                    Some((self.elf.as_ref()?.file_offset(point)?, purpose.op))
-                }));
-            }
-        }
-        points.sort_by_key(|&(offset, _)| offset);
-        points.dedup_by_key(|&mut (offset, _)| offset);
-        points
-    }
-}
-
 /// What a futex wait, or a probed call, was for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lock {
@@ -184,7 +161,7 @@ pub struct Lock {
 impl Lock {
     /// Anything that is not certain is a plain futex.
     pub fn identify(wait: &Wait, origin: &Origin) -> Self {
-        Self::typed(wait, origin).unwrap_or(Self {
+        Self::probed(wait, origin).or_else(|| Self::typed(wait, origin)).unwrap_or(Self {
             kind: LockKind::Object(Futex),
             op: wait.op,
             address: Address(wait.object),
@@ -201,6 +178,7 @@ impl Lock {
             nearby.get(offset as usize / 4).copied()
         };
         let tid = match self.kind {
+            _ if wait.flags.has(Flags::FOREIGN) => None,
             LockKind::Object(Mutex) => at(MUTEX_OWNER),
             LockKind::Object(Rwlock) => at(RWLOCK_WRITER),
             // The word holds the thread's id until it ends.
@@ -210,6 +188,21 @@ impl Lock {
         tid.filter(|&tid| tid != 0).map(Tid)
     }
 
+    /// A call that a uprobe saw, or a futex wait within it.
+    fn probed(wait: &Wait, origin: &Origin) -> Option<Self> {
+        let kind = match wait.class {
+            Class::MUTEX if origin.called_by_libc => LockKind::Internal,
+            Class::MUTEX => LockKind::Object(Mutex),
+            Class::RWLOCK => LockKind::Object(Rwlock),
+            Class::COND => LockKind::Object(Cond),
+            Class::SEM => LockKind::Object(Sem),
+            _ => return None,
+        };
+        let address =
+            Address(if wait.flags.has(Flags::COUNTED) { wait.bytes } else { wait.object });
+        Some(Self { kind, op: wait.op, address, after_cond: false, may_retry: !wait.op.is_try() })
+    }
+
     fn typed(wait: &Wait, origin: &Origin) -> Option<Self> {
         let (word, expected) = (wait.object, wait.detail as u32);
         let mutex = |op, after_cond| Self {
@@ -217,11 +210,8 @@ impl Lock {
             op,
             address: Address(word),
             after_cond,
-            may_retry: wait.futex != FutexCommand::LOCK_PI && op != Op::TRY_LOCK,
+            may_retry: wait.futex != FutexCommand::LOCK_PI,
         };
-        if wait.futex == FutexCommand::NONE {
-            return Some(mutex(wait.op, false));
-        }
         let Purpose { kind, op } = origin.purpose?;
         let at = |address: u64, may_retry| {
             Some(Self { kind, op, address: Address(address), after_cond: false, may_retry })

@@ -6,6 +6,7 @@ mod glibc;
 mod lines;
 mod module;
 mod place;
+mod probe_points;
 pub mod proc;
 pub mod sleeping;
 mod space;
@@ -14,8 +15,9 @@ mod unwind;
 mod wrappers;
 
 pub use self::{
-    glibc::{Holders, Lock, LockKind},
+    glibc::{Lock, LockKind, is_held, stays_locked},
     module::{Module, ModuleId, Modules},
     place::{CodePlace, StackTrace},
+    probe_points::LibraryPoint,
     space::{AddressSpace, Origin},
 };

@@ -15,8 +15,8 @@ use collector_common::Pid;
 use nix::libc;
 
 use super::{
-    debug_file::Surroundings, elf::Elf, glibc::Glibc, lines::Lines, proc, symbols::Symbols,
-    unwind::UnwindTable, wrappers,
+    LibraryPoint, debug_file::Surroundings, elf::Elf, glibc::Glibc, lines::Lines, proc,
+    symbols::Symbols, unwind::UnwindTable, wrappers,
 };
 use crate::{arch::code::Function, memory::Meter};
 
@@ -35,6 +35,7 @@ pub struct Module {
     unwind: OnceLock<UnwindTable>,
     glibc: OnceLock<Option<Glibc>>,
     lines: OnceLock<Option<Lines>>,
+    pub(super) library_points: OnceLock<Vec<LibraryPoint>>,
     meter: Arc<Meter>,
 }
 
@@ -94,7 +95,7 @@ impl Module {
         wrappers::is_libc_module(&self.name)
     }
 
-    fn may_hold_libc(&self) -> bool {
+    pub(super) fn may_hold_libc(&self) -> bool {
         self.is_libc()
             || self.elf.as_ref().is_some_and(|it| it.interpreter.is_none() && it.entry != 0)
     }
@@ -105,8 +106,10 @@ impl Module {
 
     /// The code of the function that holds `address`.
     pub(super) fn function(&self, address: u64) -> Option<Function> {
-        const LONGEST: u64 = 1 << 16;
-        let (start, len) = self.unwind().function(address)?;
+        const LONGEST: u64 = 1 << 20;
+        // musl has no unwind tables.
+        let by_symbol = || self.symbols().at(address).map(|it| (it.address, it.size.into()));
+        let (start, len) = self.unwind().function(address).or_else(by_symbol)?;
         Some(Function { start, code: self.elf.as_ref()?.read_at(start, len.min(LONGEST))? })
     }
 
@@ -181,6 +184,7 @@ impl Modules {
             unwind: OnceLock::new(),
             glibc: OnceLock::new(),
             lines: OnceLock::new(),
+            library_points: OnceLock::new(),
             meter: Arc::clone(&self.meter),
         });
         if module.elf.is_none() {

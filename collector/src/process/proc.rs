@@ -56,6 +56,10 @@ pub fn status(pid: Pid) -> Option<Status> {
     })
 }
 
+pub fn has_ended(pid: Pid) -> bool {
+    status(pid).is_none_or(|status| status.ended)
+}
+
 /// Says why `pid` cannot be a target.
 pub fn ensure_traceable(pid: Pid) -> Result<()> {
     let check = || {

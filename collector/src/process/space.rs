@@ -114,14 +114,15 @@ impl AddressSpace {
         Some((&loaded.module, address.0.wrapping_sub(loaded.bias)))
     }
 
-    /// `at_entry` is for a uprobe, where `ip` is the instruction that is about to run.
+    /// `returned` is for a uprobe, whose registers are as if its function had returned.
     #[inline]
-    pub fn walk(&mut self, mut registers: Registers, stack: &[u8], at_entry: bool) -> Origin {
+    pub fn walk(&mut self, mut registers: Registers, stack: &[u8], returned: bool) -> Origin {
         let stack = Stack { base: registers.sp, bytes: stack };
-        let mut origin = Origin::default();
-        for depth in 0..MAX_FRAMES {
-            // Any other `ip` lies just past the instruction that we want.
-            let ip = Address(registers.ip.0.wrapping_sub((depth > 0 || !at_entry).into()));
+        let mut origin =
+            Origin { purpose: returned.then_some(Purpose::PROBED), ..Origin::default() };
+        for _ in 0..MAX_FRAMES {
+            // `ip` lies just past the instruction that we want.
+            let ip = Address(registers.ip.0.wrapping_sub(1));
             let Some(frame) = self.frame(ip) else { break };
             match (frame.role, origin.caller) {
                 (Role::Libc, None) => origin.pass(&frame),

@@ -212,7 +212,14 @@ impl Actors {
 
     /// False if the actor is gone, or has no room for another instrument.
     #[inline]
-    fn add_at(&mut self, level: Level, owner: Handle, id: InstrumentId, stat: &Stat, lost: &mut bool) -> bool {
+    fn add_at(
+        &mut self,
+        level: Level,
+        owner: Handle,
+        id: InstrumentId,
+        stat: &Stat,
+        lost: &mut bool,
+    ) -> bool {
         let key = ActorStat::key(level, owner, id);
         if let Some(handle) = self.stats.find(key) {
             return self.stats.update(handle, |record| record.stat.add(stat)).is_some();
@@ -244,7 +251,7 @@ impl Actors {
             next = record.next;
         }
         if level == Level::Thread {
-            self.store.clear_events_of(handle);
+            self.store.events.iter().for_each(|rings| rings.forget(handle));
         }
     }
 
@@ -257,12 +264,13 @@ impl Actors {
     }
 
     /// Zeroes the totals of `level` and all below it, after passing them up.
-    pub fn truncate(&mut self, level: Level) {
+    pub fn truncate(&mut self, level: Level, chosen: impl Fn(InstrumentId) -> bool) {
         let _move = Move::begin(&self.store);
         let below = &Level::ALL[..(level as usize).min(Level::User as usize)];
         for &level in below.iter().chain([&level]) {
             for (handle, record) in Arc::clone(&self.store.actor_stats).iter() {
                 if record.level() == level as usize
+                    && chosen(record.instrument())
                     && let Some(owner) = self.pool(level).get(record.owner)
                 {
                     self.stats.update(handle, |record| record.stat = Stat::default());
@@ -272,13 +280,17 @@ impl Actors {
         }
     }
 
-    pub fn zero_all(&mut self) {
-        self.stats.update_all(|record| record.stat = Stat::default());
+    pub fn zero(&mut self, chosen: impl Fn(InstrumentId) -> bool) {
+        self.stats.update_all(|record| {
+            if chosen(record.instrument()) {
+                record.stat = Stat::default();
+            }
+        });
     }
 
     /// `TRUNCATE` of accounts, users or hosts: drops those with no live thread.
     pub fn truncate_connections(&mut self, level: Level) {
-        self.truncate(level);
+        self.truncate(level, |_| true);
         for level in [Level::Account, level] {
             for (handle, actor) in Arc::clone(&self.store).actors(level).iter() {
                 if actor.current_threads == 0 {

@@ -1,12 +1,12 @@
-//! Single waits: how they come in, and the rings that keep the latest.
+//! Single events: how they come in, and how they are kept.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use collector_common::{Address, Nanos, Op, Pid, Tid};
 
-use super::{Handle, IoObject, Label, Store, ThreadId, variables::Variable};
-use crate::instrument::{InstrumentId, IoKind};
+use super::{Handle, IoObject, Label, Statement, ThreadId};
+use crate::instrument::{InstrumentId, IoKind, Tier};
 
 /// Counts a thread's events from 1. Zero is an event that was not kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
@@ -28,9 +28,10 @@ pub enum Subject<'a> {
     None,
     Lock(Address),
     Io(&'a mut IoObject),
+    Statement(&'a Arc<Statement>),
 }
 
-/// A wait, as the writer is told of it.
+/// An event, as the writer is told of it.
 #[derive(Clone, Copy, Debug)]
 pub struct Observed {
     pub tid: Tid,
@@ -46,9 +47,34 @@ pub struct Observed {
     pub blocker: ThreadId,
     /// More of a wait that has already been counted.
     pub continued: bool,
+    /// What it adds to its lock's count of calls that did not block: 1, 0, or -1 if such a call
+    /// turns out to have blocked after all.
+    pub unblocked: i8,
+    /// Taken when it began, if other events can nest in it.
+    pub id: Option<EventId>,
+    pub parent: Option<(Tier, EventId)>,
 }
 
 impl Observed {
+    /// Untimed, with no site.
+    pub fn new(tid: Tid, instrument: InstrumentId, op: Op) -> Self {
+        Self {
+            tid,
+            instrument,
+            op,
+            times: None,
+            outcome: Outcome::OK,
+            bytes: None,
+            site: Handle::NONE,
+            stack: Handle::NONE,
+            blocker: ThreadId(0),
+            continued: false,
+            unblocked: 0,
+            id: None,
+            parent: None,
+        }
+    }
+
     pub(super) fn length(&self) -> Option<Nanos> {
         self.times.map(|(start, end)| end.since(start))
     }
@@ -59,6 +85,9 @@ impl Observed {
 pub struct Event {
     pub thread: ThreadId,
     pub id: EventId,
+    /// The last that the thread had issued when it ended.
+    pub end_id: EventId,
+    parent: EventId,
     start: Nanos,
     end: Nanos,
     /// A lock's address, or the bits of the handle of a file, socket or pipe.
@@ -75,16 +104,28 @@ pub struct Event {
     sized: u8,
     /// One more than the [`IoKind`] of the object, if it has one.
     io_kind: u8,
-    padding: u32,
+    tier: u8,
+    parent_tier: u8,
+    padding: u16,
 }
 
 impl Event {
     #[inline]
-    pub(super) fn new(wait: &Observed, thread: ThreadId, pid: Pid, id: EventId) -> Self {
+    pub(super) fn new(
+        wait: &Observed,
+        thread: ThreadId,
+        pid: Pid,
+        id: EventId,
+        tier: Tier,
+    ) -> Self {
+        let (parent_tier, parent) = wait.parent.unwrap_or((Tier::Wait, EventId(0)));
         let (start, end) = wait.times.unwrap_or_default();
         Self {
             thread,
             id,
+            parent,
+            tier: tier as u8,
+            parent_tier: parent_tier as u8,
             start,
             end,
             site: wait.site,
@@ -104,7 +145,7 @@ impl Event {
     #[inline]
     pub(super) fn set_subject(&mut self, subject: &Subject<'_>) {
         match subject {
-            Subject::None => {}
+            Subject::None | Subject::Statement(_) => {}
             Subject::Lock(address) => self.object = address.0,
             Subject::Io(object) => {
                 self.object = bytemuck::must_cast(object.instance);
@@ -115,6 +156,15 @@ impl Event {
 
     pub fn times(&self) -> Option<(Nanos, Nanos)> {
         (self.timed != 0).then_some((self.start, self.end))
+    }
+
+    pub fn tier(&self) -> Tier {
+        Tier::ALL[usize::from(self.tier)]
+    }
+
+    pub fn parent(&self) -> Option<(Tier, EventId)> {
+        (self.parent != EventId(0))
+            .then_some((Tier::ALL[usize::from(self.parent_tier)], self.parent))
     }
 
     pub fn bytes(&self) -> Option<u64> {
@@ -139,60 +189,15 @@ impl IoKind {
     }
 }
 
-/// A wait that has not ended.
+/// An event that has not ended.
 #[derive(Clone, Debug)]
 pub struct InProgress {
     pub event: Event,
     pub object: Option<Arc<Label>>,
+    pub statement: Option<Arc<Statement>>,
     pub stack: Handle,
     /// The lock's owner, even if it is not traced.
     pub blocker: Option<Tid>,
     /// The number of the cycle of waits that this one lies on.
     pub deadlock: Option<u64>,
-}
-
-impl Store {
-    fn history_range(&self, thread: Handle) -> std::ops::Range<usize> {
-        let size = self.variables.capacity(Variable::HistorySize);
-        thread.index() * size..(thread.index() + 1) * size
-    }
-
-    pub(super) fn clear_events_of(&self, thread: Handle) {
-        self.latest.clear([thread.index()].into_iter());
-        self.history.clear(self.history_range(thread));
-    }
-
-    /// The last finished wait of each thread.
-    pub fn latest_events(&self) -> Vec<Event> {
-        self.latest.iter().map(|(_, _, event)| event).collect()
-    }
-
-    pub fn history_events(&self) -> Vec<Event> {
-        let mut events: Vec<_> = self.history.iter().map(|(_, _, event)| event).collect();
-        events.sort_unstable_by_key(|event| (event.thread, event.id));
-        events
-    }
-
-    /// Oldest first, unless the writer overtakes the reader.
-    pub fn history_long_events(&self) -> Vec<Event> {
-        let next = self.history_long_next.load(Relaxed);
-        let indexes = (next..self.history_long.capacity()).chain(0..next);
-        indexes.filter_map(|index| Some(self.history_long.read(index)?.1)).collect()
-    }
-
-    #[inline]
-    pub(super) fn push_history(&self, thread: Handle, count: usize, event: &Event) {
-        let range = self.history_range(thread);
-        if !range.is_empty() {
-            self.history.write(range.start + count % range.len(), event);
-        }
-    }
-
-    #[inline]
-    pub(super) fn push_history_long(&self, event: &Event) {
-        let index = self.history_long_next.load(Relaxed);
-        self.history_long.write(index, event);
-        let next = if index + 1 < self.history_long.capacity() { index + 1 } else { 0 };
-        self.history_long_next.store(next, Relaxed);
-    }
 }

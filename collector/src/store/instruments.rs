@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 
 use super::{Counter, Handle, Histogram, IoStat, Stat, Store, shared::SYNCH_CLASSES};
 use crate::{
-    instrument::{BUILTINS, Flags, InstrumentId, Kind, Rule, Setup, SynchKind},
+    instrument::{BUILTINS, Flags, InstrumentId, Kind, Rule, Setup, SynchKind, Tier},
     memory::arc_size,
 };
 
@@ -122,6 +122,14 @@ impl Instruments {
         }
         gauge.lose();
         kind.anonymous()
+    }
+
+    /// Several functions may share a name, and so an instrument.
+    pub fn register_function(&mut self, name: &str, tier: Tier) -> Option<InstrumentId> {
+        self.by_name.get(name).copied().or_else(|| {
+            self.store.instruments.gauge().memory.allocate(label_size(name));
+            self.add(name, Kind::Function(tier), Flags::ON)
+        })
     }
 
     #[inline]

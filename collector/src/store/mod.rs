@@ -10,14 +10,18 @@ mod actors;
 mod container;
 mod events;
 mod histogram;
+mod holds;
 mod instruments;
+mod intake;
 mod label;
 mod objects;
 mod pages;
 mod pool;
 mod remote;
+mod rings;
 mod shared;
 mod stat;
+mod statements;
 mod table_stats;
 mod tasks;
 mod truncate;
@@ -32,13 +36,16 @@ pub use self::{
     container::{Container, Gauge, Handle},
     events::{Event, EventId, InProgress, Observed, Outcome, Subject},
     histogram::{Bucket, Histogram},
+    holds::{HoldStat, Holders, LockId, ProbeStatus},
     instruments::{Instrument, InstrumentLabel},
     label::{Label, SocketAddress},
     objects::{IoInstance, IoObject, Place, SourceStat, SynchInstance},
     pool::Head,
     remote::Remote,
-    shared::{Counter, Store},
+    rings::Kept,
+    shared::{Counter, MAX_FUNCTIONS, Store},
     stat::{IoStat, Stat},
+    statements::{DigestStat, Statement},
     table_stats::{Grant, IndexStat, LockStat, LockType, Table, TableHandle},
     truncate::Truncate,
     writer::{Edit, Writer},

@@ -6,7 +6,8 @@ use bytemuck::{Pod, Zeroable};
 use collector_common::{Address, Direction, Generation, Nanos, Pid};
 
 use super::{
-    Container, Counter, Handle, Head, IoStat, Label, SocketAddress, Stat, Store, ThreadId, Writer,
+    Container, Counter, Handle, Head, HoldStat, IoStat, Label, SocketAddress, Stat, Store,
+    ThreadId, Writer,
     pool::{Key, Pool, name_key, pooled},
     shared::Move,
     tasks::{Owned, Thread},
@@ -26,6 +27,8 @@ pub trait Place: Send + Sync {
 pub struct SynchInstance {
     pub head: Head,
     pub stat: Stat,
+    /// The calls that a uprobe saw and that did not block.
+    pub unblocked: u64,
     /// The call site of the longest wait.
     pub slowest: Handle,
     pub instrument: InstrumentId,
@@ -99,6 +102,7 @@ pub(super) struct Objects {
     pub io: [Pool<IoInstance, Label>; IoKind::ALL.len()],
     pub sources: Pool<SourceStat>,
     pub stacks: Pool<SourceStat>,
+    pub holds: Pool<HoldStat>,
     hasher: RandomState,
 }
 
@@ -109,6 +113,7 @@ impl Objects {
             io: store.io.each_ref().map(Pool::new),
             sources: Pool::new(&store.source_stats),
             stacks: Pool::new(&store.stack_stats),
+            holds: Pool::new(&store.hold_stats),
             hasher: RandomState::new(),
         }
     }
@@ -179,8 +184,7 @@ impl Writer {
         thread: &Thread,
         address: Address,
     ) -> Option<Handle> {
-        // Freed memory may come back as a lock of another instrument.
-        let key = [thread.image.0 << 20 | u64::from(instrument.0), address.0];
+        let key = thread.lock_key(instrument, address);
         if let Some(handle) = self.objects.synch[kind as usize].find(key) {
             return Some(handle);
         }
@@ -195,12 +199,20 @@ impl Writer {
     }
 
     #[inline]
-    pub(super) fn add_to_synch(&self, kind: SynchKind, handle: Handle, stat: &Stat, site: Handle) {
+    pub(super) fn add_to_synch(
+        &self,
+        kind: SynchKind,
+        handle: Handle,
+        stat: &Stat,
+        site: Handle,
+        unblocked: i8,
+    ) {
         self.objects.synch[kind as usize].update(handle, |record| {
             if stat.max() > record.stat.max() || record.slowest.is_none() {
                 record.slowest = site;
             }
             record.head.touch(self.now);
+            record.unblocked = record.unblocked.saturating_add_signed(unblocked.into());
             record.stat.add(stat);
         });
     }
@@ -243,6 +255,7 @@ impl Writer {
         let _move = Move::begin(&self.store);
         if let Some(record) = self.objects.synch[kind as usize].remove(handle) {
             self.instruments.fold_stat(record.instrument, Direction::Misc, &record.stat, 0);
+            self.objects.holds.remove_key(HoldStat::key(kind, handle));
         }
     }
 

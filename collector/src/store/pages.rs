@@ -129,10 +129,6 @@ impl<T: Pod> Pages<T> {
         indexes.filter_map(|index| self.slot(index)).for_each(|slot| slot.vacate(&[]));
     }
 
-    pub fn clear_all(&self) {
-        self.clear(self.words.indexes());
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = (usize, Occupant, T)> {
         let indexes = self.words.indexes();
         indexes

@@ -103,8 +103,23 @@ impl<T: Pooled, L> Pool<T, L> {
 
     pub fn remove(&mut self, handle: Handle) -> Option<T> {
         let mut value = self.container.remove(handle)?;
-        self.index.remove(&value.head().key);
+        // A retired record's key may be another's by now.
+        if self.find(value.head().key) == Some(handle) {
+            self.index.remove(&value.head().key);
+        }
         Some(value)
+    }
+
+    /// How many records can be found.
+    pub fn len(&self) -> usize {
+        self.index.len()
+    }
+
+    /// Ends a record for good: its rows stay for a while, but its key is free.
+    pub fn retire(&mut self, key: Key, now: Nanos) {
+        if let Some(handle) = self.index.remove(&key) {
+            self.end(handle, now);
+        }
     }
 
     pub fn clear(&mut self) {

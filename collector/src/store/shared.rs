@@ -2,22 +2,23 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicU64, AtomicUsize, Ordering, fence},
+    atomic::{AtomicU64, Ordering, fence},
 };
 
 use arc_swap::ArcSwap;
 use bytemuck::Pod;
-use collector_common::{Loss, Nanos};
+use collector_common::{Address, Loss, Nanos, Pid};
 use crossbeam_utils::CachePadded;
+use hashbrown::HashMap;
 
 use super::{
-    Actor, ActorStat, Container, Event, Gauge, Grant, InProgress, IndexStat, Instrument,
-    InstrumentLabel, IoInstance, Label, Level, LockStat, Place, SourceStat, SynchInstance, Table,
-    TableHandle,
-    pages::Pages,
+    Actor, ActorStat, Container, DigestStat, Gauge, Grant, HoldStat, Holders, InProgress,
+    IndexStat, Instrument, InstrumentLabel, IoInstance, Label, Level, LockStat, Place, ProbeStatus,
+    SourceStat, SynchInstance, Table, TableHandle,
+    rings::Rings,
     variables::{Variable, Variables},
 };
-use crate::instrument::{BUILTINS, IoKind, Setup, SynchKind};
+use crate::instrument::{BUILTINS, Family, IoKind, Setup, SynchKind, Tier};
 
 macro_rules! counters {
     ($($variant:ident $lost:expr, $memory:expr, $about:literal;)+) => {
@@ -54,8 +55,11 @@ counters! {
     CompatCalls Some("compat_calls"), None, "32-bit system calls, which are skipped";
     Arguments Some("arguments"), None, "Waits whose path or lock type could not be read";
     StackCopies Some("stack_copies"), None, "Long waits that came without their stacks, to spare the ring; raise ring_buffer_size or stack_threshold";
+    Releases Some("lock_releases"), None, "Unlock and destroy calls that did not fit in the ring, so some hold times are missing; raise ring_buffer_size";
+    Spans Some("function_events"), None, "Entries and exits of your own instruments that did not fit in the ring. Those calls are missing from every table; raise ring_buffer_size";
+    Nesting Some("locker"), None, "Calls of your own instruments that were dropped because 64 were open in one thread";
     Names Some("object_names"), Some("names"), "Waits on a file or socket whose name did not arrive";
-    Uprobes Some("uprobe_calls"), None, "Programs that ran for a time without their uprobes, and so show only contended locks for that time";
+    Uprobes Some("uprobe_calls"), None, "Programs that ran for a time without their uprobes, during which only the calls that blocked were seen";
     Current None, Some("events_waits_current"), "";
     Histograms None, Some("events_waits_histogram_by_event_name"), "";
     Instruments None, Some("setup_instruments"), "";
@@ -92,6 +96,12 @@ pub(super) const SYNCH_CLASSES: [Variable; SynchKind::ALL.len()] = [
 const IO_INSTANCES: [Variable; IoKind::ALL.len()] =
     [Variable::FileInstances, Variable::SocketInstances, Variable::PipeInstances];
 
+const HISTORIES: [[Variable; 2]; Tier::ALL.len()] = [
+    [Variable::HistorySize, Variable::HistoryLongSize],
+    [Variable::StagesHistorySize, Variable::StagesHistoryLongSize],
+    [Variable::StatementsHistorySize, Variable::StatementsHistoryLongSize],
+];
+
 const ACTORS: [Variable; Level::ALL.len()] = [
     Variable::ThreadInstances,
     Variable::ProcessInstances,
@@ -99,6 +109,9 @@ const ACTORS: [Variable; Level::ALL.len()] = [
     Variable::Users,
     Variable::Hosts,
 ];
+
+/// How many instruments the user may define.
+pub const MAX_FUNCTIONS: usize = 256;
 
 type Shared<T, L = ()> = Arc<Container<T, L>>;
 
@@ -119,6 +132,9 @@ pub struct Store {
     pub stacks: Container<u64, Box<dyn Place>>,
     pub stack_stats: Shared<SourceStat>,
 
+    pub hold_stats: Shared<HoldStat>,
+    pub digests: Shared<DigestStat, Label>,
+
     pub tables: Shared<Table, Label>,
     pub table_handles: Shared<TableHandle>,
     pub index_stats: Shared<IndexStat>,
@@ -127,10 +143,9 @@ pub struct Store {
 
     /// As of the last time that the writer was asked.
     pub in_progress: ArcSwap<Vec<InProgress>>,
-    pub(super) latest: Pages<Event>,
-    pub(super) history: Pages<Event>,
-    pub(super) history_long: Pages<Event>,
-    pub(super) history_long_next: AtomicUsize,
+    pub holders: ArcSwap<HashMap<(Pid, Address), Holders>>,
+    pub probes: ArcSwap<[ProbeStatus; Family::ALL.len()]>,
+    pub events: [Rings; Tier::ALL.len()],
 
     pub(super) clock: AtomicU64,
     sized: Vec<Arc<Gauge>>,
@@ -147,14 +162,15 @@ impl Store {
         let gauge = |counter: Counter| Arc::clone(&counted[counter as usize]);
 
         let classes: usize = SYNCH_CLASSES.iter().map(|&kind| variables.capacity(kind)).sum();
-        let threads = variables.capacity(Variable::ThreadInstances);
-        let [history, history_long] = [Variable::HistorySize, Variable::HistoryLongSize]
-            .map(|size| (variables.capacity(size), Arc::clone(&sized[size as usize])));
         Self {
             epoch,
             clock: AtomicU64::new(epoch.0),
             setup: ArcSwap::default(),
-            instruments: Container::new(BUILTINS.len() + classes, 64, gauge(Counter::Instruments)),
+            instruments: Container::new(
+                BUILTINS.len() + classes + MAX_FUNCTIONS,
+                64,
+                gauge(Counter::Instruments),
+            ),
             actors: ACTORS.map(|size| sizes.container(size).into()),
             actor_stats: sizes.container(Variable::ActorStat).into(),
             synch: SYNCH_INSTANCES.map(|size| sizes.container(size).into()),
@@ -163,16 +179,31 @@ impl Store {
             source_stats: sizes.container(Variable::SourceStat).into(),
             stacks: sizes.container(Variable::Stacks),
             stack_stats: sizes.container(Variable::StackStat).into(),
+            hold_stats: sizes.container(Variable::HoldStat).into(),
+            // One more, for the row that takes the overflow.
+            digests: Container::new(
+                variables.capacity(Variable::Digests) + 1,
+                256,
+                Arc::clone(&sized[Variable::Digests as usize]),
+            )
+            .into(),
             tables: sizes.container(Variable::TableInstances).into(),
             table_handles: sizes.container(Variable::TableHandles).into(),
             index_stats: sizes.container(Variable::IndexStat).into(),
             lock_stats: sizes.container(Variable::TableLockStat),
             grants: sizes.container(Variable::MetadataLocks).into(),
             in_progress: ArcSwap::default(),
-            latest: Pages::new(threads, 256, gauge(Counter::Current)),
-            history: Pages::new(threads * history.0, 64 * history.0, history.1),
-            history_long: Pages::new(history_long.0, 1024, history_long.1),
-            history_long_next: AtomicUsize::new(0),
+            holders: ArcSwap::default(),
+            probes: ArcSwap::default(),
+            events: HISTORIES.map(|sizes| {
+                let [each, all] =
+                    sizes.map(|size| (variables.capacity(size), Arc::clone(&sized[size as usize])));
+                Rings::new(
+                    (variables.capacity(Variable::ThreadInstances), gauge(Counter::Current)),
+                    each,
+                    all,
+                )
+            }),
             moves: CachePadded::default(),
             variables,
             sized,

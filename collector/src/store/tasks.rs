@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use collector_common::{Pid, Tid};
+use collector_common::{Address, Pid, Tid};
 use hashbrown::{HashMap, HashSet};
 
 use super::{
     Account, Actor, Counter, EventId, Handle, Head, Level, ThreadId, Writer, actors::Lineage,
     shared::Move,
 };
-use crate::instrument::SynchKind;
+use crate::instrument::{InstrumentId, SynchKind, Tier};
 
 #[derive(Clone, Copy)]
 pub(super) struct Thread {
@@ -18,10 +18,18 @@ pub(super) struct Thread {
     pub lineage: Lineage,
     pub image: Image,
     pub last_event: EventId,
-    /// How many events have gone into its history.
-    pub history_count: usize,
+    /// How many events have gone into each of its histories.
+    pub history_count: [usize; Tier::ALL.len()],
     pub instrumented: bool,
     pub history: bool,
+}
+
+impl Thread {
+    /// Freed memory may come back as a lock of another instrument.
+    #[inline]
+    pub fn lock_key(&self, instrument: InstrumentId, address: Address) -> super::pool::Key {
+        [self.image.0 << 20 | u64::from(instrument.0), address.0]
+    }
 }
 
 /// One program in one process: the space in which an address means one object.
@@ -185,7 +193,7 @@ impl Writer {
             lineage,
             image: process.image,
             last_event: EventId(0),
-            history_count: 0,
+            history_count: [0; _],
             instrumented,
             history,
         };

@@ -3,17 +3,18 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use super::{Handle, IoStat, Level, LockStat, Stat, Writer, shared::Move};
-use crate::instrument::{IoKind, Kind};
+use crate::instrument::{IoKind, Kind, Tier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Truncate {
-    Current,
-    History,
-    HistoryLong,
-    /// Every wait summary.
-    Global,
+    Current(Tier),
+    History(Tier),
+    HistoryLong(Tier),
+    /// Every summary of the tier.
+    Global(Tier),
+    Digests,
     /// A summary by actor. Its totals, and those below it, move up.
-    ByActor(Level),
+    ByActor(Tier, Level),
     /// accounts, users or hosts.
     Connections(Level),
     ByInstance,
@@ -35,28 +36,30 @@ impl Writer {
         let store = Arc::clone(&self.store);
         let _move = Move::begin(&store);
         match what {
-            Truncate::Current => store.latest.clear_all(),
-            Truncate::History => store.history.clear_all(),
-            Truncate::HistoryLong => store.history_long.clear_all(),
-            Truncate::Global => {
-                for part in [
-                    Truncate::ByInstance,
-                    Truncate::BySource,
-                    Truncate::ByStack,
-                    Truncate::TableIo,
-                    Truncate::TableLocks,
-                ] {
-                    self.truncate(part);
+            Truncate::Current(tier) => store.events[tier as usize].latest.clear(),
+            Truncate::History(tier) => store.events[tier as usize].history.clear(),
+            Truncate::HistoryLong(tier) => store.events[tier as usize].history_long.clear(),
+            Truncate::Global(tier) => {
+                if tier == Tier::Wait {
+                    use Truncate::{ByInstance, BySource, ByStack, TableIo, TableLocks};
+                    for part in [ByInstance, BySource, ByStack, TableIo, TableLocks] {
+                        self.truncate(part);
+                    }
                 }
-                self.instruments.clear(|_| true);
-                self.actors.zero_all();
+                self.instruments.clear(|kind| kind.tier() == tier);
+                self.actors.zero(|id| self.instruments.kind(id).tier() == tier);
             }
-            Truncate::ByActor(level) => self.actors.truncate(level),
+            Truncate::Digests => self.digests.clear(),
+            Truncate::ByActor(tier, level) => {
+                self.actors.truncate(level, |id| self.instruments.kind(id).tier() == tier);
+            }
             Truncate::Connections(level) => self.actors.truncate_connections(level),
             Truncate::ByInstance => {
+                self.objects.holds.clear();
                 for container in &store.synch {
-                    container
-                        .update_all(|it| (it.stat, it.slowest) = (Stat::default(), Handle::NONE));
+                    container.update_all(|it| {
+                        (it.stat, it.unblocked, it.slowest) = (Stat::default(), 0, Handle::NONE)
+                    });
                 }
                 IoKind::ALL
                     .into_iter()

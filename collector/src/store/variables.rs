@@ -77,7 +77,7 @@ variables! {
     CondInstances "max_cond_instances" paged(256, "cond_instances", "cond_instances"), "Condition variables";
     SemInstances "max_sem_instances" paged(256, "sem_instances", "sem_instances"), "Semaphores";
     BarrierInstances "max_barrier_instances" paged(256, "barrier_instances", "barrier_instances"), "Barriers";
-    FutexInstances "max_futex_instances" paged(1024, "futex_instances", "futex_instances"), "Other futexes";
+    FutexInstances "max_futex_instances" paged(1024, "futex_instances", "futex_instances"), "Other futexes, and the objects of your own wait instruments";
     FileInstances "max_file_instances" paged(1024, "file_instances", "file_instances"), "Files";
     SocketInstances "max_socket_instances" paged(256, "socket_instances", "socket_instances"), "Sockets";
     PipeInstances "max_pipe_instances" paged(256, "pipe_instances", "pipe_instances"), "Pipes";
@@ -96,6 +96,8 @@ variables! {
     TableLockStat "max_table_lock_stat" paged(1024, "table_lock_stat", "table_lock_waits_summary_by_table"), "Lock statistics of picked files";
     IndexStat "max_index_stat" paged(1024, "index_stat", "table_io_waits_summary_by_index_usage"), "I/O statistics of one picked file at one call site";
     MetadataLocks "max_metadata_locks" paged(1024, "metadata_lock", "metadata_locks"), "File locks";
+    HoldStat "max_hold_stat" paged(1024, "hold_stat", "hold_stat"), "Hold times of one lock";
+    Digests "digests_size" Definition { ceiling: 10_000, ..paged(256, "digest", "events_statements_summary_by_digest") }, "Shapes of statements; the rest share a row with a NULL digest";
     SetupActors "setup_actors_size" paged(128, "setup_actors", "setup_actors"), "Rows of setup_actors";
     SetupObjects "setup_objects_size" paged(128, "setup_objects", "setup_objects"), "Rows of setup_objects";
     MutexClasses "max_mutex_classes" classes("mutex_classes", "mutex_class"), "Instruments for named mutexes";
@@ -106,6 +108,10 @@ variables! {
     FutexClasses "max_futex_classes" classes("futex_classes", "futex_class"), "Instruments for other named futexes";
     HistorySize "events_waits_history_size" history(10, 1024, "events_waits_history"), "Waits kept for each thread";
     HistoryLongSize "events_waits_history_long_size" history(10_000, 1 << 20, "events_waits_history_long"), "Waits kept for all threads together";
+    StagesHistorySize "events_stages_history_size" history(10, 1024, "events_stages_history"), "Stages kept for each thread";
+    StagesHistoryLongSize "events_stages_history_long_size" history(10_000, 1 << 20, "events_stages_history_long"), "Stages kept for all threads together";
+    StatementsHistorySize "events_statements_history_size" history(10, 1024, "events_statements_history"), "Statements kept for each thread";
+    StatementsHistoryLongSize "events_statements_history_long_size" history(10_000, 1 << 20, "events_statements_history_long"), "Statements kept for all threads together";
     RingBufferSize "ring_buffer_size" plain(8 << 20, 4096..=1 << 30), "Bytes of the kernel's ring buffer, rounded up to a power of two; takes K, M and G";
     StackThreshold "stack_threshold" plain(10_000, 0..=A_YEAR * 1_000_000), "Microseconds that a wait must last to get a stack trace";
     RetainEnded "retain_ended" plain(60, -1..=A_YEAR), "Seconds for which an ended thread, process or object keeps its rows; -1, the default under `run`, is to the end";

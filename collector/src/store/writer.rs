@@ -1,4 +1,4 @@
-//! The store's only writer: takes in waits and changes to the setup.
+//! The store's only writer: its state, the ageing of records, and changes to the setup.
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -6,20 +6,20 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use collector_common::{Class, Direction, Generation, Nanos, Op, Switches, Tid};
+use collector_common::{Class, Generation, Nanos, Switches};
 
 use super::{
-    Event, EventId, Handle, InProgress, IoObject, Level, Observed, Outcome, Stat, Store, Subject,
-    ThreadId, Truncate,
+    DigestStat, Label, Store, ThreadId, Truncate,
     actors::Actors,
     instruments::Instruments,
     objects::Objects,
+    pool::Pool,
     table_stats::Tables,
     tasks::{Tasks, Thread},
     variables::{Variable, Variables},
 };
 use crate::instrument::{
-    Change, Consumer, Flags, InstrumentId, IoKind, Kind, Setup, SynchKind, Timer, TimerUser,
+    Change, Consumer, Flags, InstrumentId, Kind, Setup, SynchKind, Tier, Timer, TimerUser,
 };
 
 /// A change that a client asks for.
@@ -39,7 +39,8 @@ pub struct Writer {
     pub(super) actors: Actors,
     pub(super) objects: Objects,
     pub(super) tables: Tables,
-    active: [bool; Consumer::ALL.len()],
+    pub(super) digests: Pool<DigestStat, Label>,
+    active: [bool; Consumer::COUNT],
     next_idle_scan: Nanos,
     setup_metered: [usize; 2],
 }
@@ -67,6 +68,7 @@ impl Writer {
             actors: Actors::new(&store),
             objects: Objects::new(&store),
             tables: Tables::new(&store),
+            digests: Pool::new(&store.digests),
             active: [true; _],
             next_idle_scan: epoch,
             setup_metered: [0; _],
@@ -90,6 +92,11 @@ impl Writer {
         self.instruments.register(kind, &kind.instrument_name(module, symbol), &self.setup)
     }
 
+    /// Call before any rule is made.
+    pub fn register_function(&mut self, name: &str, tier: Tier) -> Option<InstrumentId> {
+        self.instruments.register_function(name, tier)
+    }
+
     /// An instrument's flags as they stood in `generation`.
     #[inline]
     pub fn flags(&self, instrument: InstrumentId, generation: Generation) -> Flags {
@@ -97,160 +104,13 @@ impl Writer {
     }
 
     #[inline]
-    fn is_active(&self, consumer: Consumer) -> bool {
-        self.active[consumer as usize]
+    pub(super) fn is_active(&self, consumer: Consumer) -> bool {
+        self.active[consumer.index()]
     }
 
     #[inline]
     pub(super) fn mutes(&self, thread: &Thread) -> bool {
         self.is_active(Consumer::Thread) && !thread.instrumented
-    }
-
-    /// The thread, if its waits count.
-    #[inline]
-    fn observer(&self, tid: Tid) -> Option<Thread> {
-        let thread = self.tasks.threads.get(&tid)?;
-        (self.is_active(Consumer::Global) && !self.mutes(thread)).then_some(*thread)
-    }
-
-    /// Takes in a finished wait of a started thread.
-    pub fn record(&mut self, wait: &Observed, mut subject: Subject<'_>) {
-        let Some(thread) = self.observer(wait.tid) else { return };
-        let length = wait.length();
-        let stat = if wait.continued { Stat::extension(length) } else { Stat::of(length) };
-        let kept = self.is_active(Consumer::Current);
-        let id = EventId(if kept { thread.last_event.0 + 1 } else { 0 });
-        let mut event = Event::new(wait, thread.id, thread.pid, id);
-
-        if !self.add_to_instance(&event, &stat, &thread, &mut subject) {
-            let bytes = wait.bytes.unwrap_or(0);
-            self.instruments.fold_stat(wait.instrument, wait.op.direction(), &stat, bytes);
-        }
-        self.objects.sources.add(wait.instrument, wait.site, &stat);
-        if !wait.stack.is_none() && self.is_active(Consumer::Stacks) {
-            self.objects.stacks.add(wait.instrument, wait.stack, &stat);
-        }
-        if let Some(length) = length.filter(|_| !wait.continued) {
-            self.instruments.record_length(wait.instrument, length);
-        }
-        if self.is_active(Consumer::Thread) {
-            self.actors.add(&thread.lineage, Level::Thread as usize, wait.instrument, &stat);
-        }
-        if kept {
-            event.set_subject(&subject);
-            self.keep(&event);
-        }
-    }
-
-    /// False if the wait has no instance to count in.
-    #[inline]
-    fn add_to_instance(
-        &mut self,
-        event: &Event,
-        stat: &Stat,
-        thread: &Thread,
-        subject: &mut Subject<'_>,
-    ) -> bool {
-        match (self.instruments.kind(event.instrument), subject) {
-            (Kind::Synch(kind), Subject::Lock(address)) => self
-                .synch_instance(kind, event.instrument, thread, *address)
-                .map(|handle| self.add_to_synch(kind, handle, stat, event.site))
-                .is_some(),
-            (Kind::Io(_), Subject::Io(object)) => {
-                let found = self.update_io(object, thread, |record| {
-                    if stat.max() > record.stat.max() || record.slowest.is_none() {
-                        record.slowest = event.site;
-                    }
-                    record.stat.record(event.op.direction(), stat, event.bytes().unwrap_or(0));
-                });
-                self.add_to_table(object, event, stat);
-                self.follow_lifetime(object, event);
-                found
-            }
-            (Kind::FileLock, Subject::Io(file)) => {
-                // The instance only lends its name to the event.
-                self.update_io(file, thread, |_| {});
-                self.add_to_table(file, event, stat);
-                if event.outcome == Outcome::OK {
-                    self.grant(file, event);
-                }
-                false
-            }
-            _ => false,
-        }
-    }
-
-    #[inline]
-    fn follow_lifetime(&mut self, object: &IoObject, event: &Event) {
-        let is_file = object.kind == IoKind::File;
-        if event.op == Op::CLOSE && is_file {
-            self.close_table(object, event.pid);
-        } else if matches!(event.op, Op::CLOSE | Op::DELETE | Op::RENAME) {
-            self.objects.io[object.kind as usize].end(object.instance, self.now);
-            if let Some(table) = self.tables.shares.find(object.key) {
-                self.tables.shares.end(table, self.now);
-            }
-        }
-    }
-
-    #[inline]
-    fn keep(&mut self, event: &Event) {
-        let [history, history_long] =
-            [Consumer::History, Consumer::HistoryLong].map(|it| self.is_active(it));
-        let Some(thread) = self.tasks.threads.get_mut(&event.tid) else { return };
-        thread.last_event = event.id;
-        let own = thread.lineage[Level::Thread as usize];
-        if !own.is_none() {
-            self.store.latest.write(own.index(), event);
-            if thread.history && history {
-                self.store.push_history(own, thread.history_count, event);
-                thread.history_count += 1;
-            }
-        }
-        if thread.history && history_long {
-            self.store.push_history_long(event);
-        }
-    }
-
-    /// Counts the bytes at the far end of a transfer, whose one wait belongs to the near end.
-    pub fn record_bytes(
-        &mut self,
-        tid: Tid,
-        object: &mut IoObject,
-        direction: Direction,
-        bytes: u64,
-    ) {
-        let Some(thread) = self.observer(tid) else { return };
-        let none = Stat::default();
-        if !self.update_io(object, &thread, |record| record.stat.record(direction, &none, bytes)) {
-            self.instruments.fold_stat(object.instrument, direction, &none, bytes);
-        }
-    }
-
-    /// Takes in waits of which only the totals are known.
-    pub fn record_totals(
-        &mut self,
-        id: InstrumentId,
-        direction: Direction,
-        stat: &Stat,
-        bytes: u64,
-    ) {
-        self.instruments.fold_stat(id, direction, stat, bytes);
-    }
-
-    /// The row for a wait that has not ended. A lock gets its instance now.
-    pub fn describe(&mut self, wait: &Observed, subject: &Subject<'_>) -> Option<InProgress> {
-        let thread = self.observer(wait.tid).filter(|_| self.is_active(Consumer::Current))?;
-        if let (Kind::Synch(kind), Subject::Lock(address)) =
-            (self.instruments.kind(wait.instrument), subject)
-            && let Some(handle) = self.synch_instance(kind, wait.instrument, &thread, *address)
-        {
-            self.add_to_synch(kind, handle, &Stat::default(), Handle::NONE);
-        }
-        let mut event = Event::new(wait, thread.id, thread.pid, EventId(thread.last_event.0 + 1));
-        event.set_subject(subject);
-        let object = if let Subject::Io(it) = subject { Some(Arc::clone(&it.label)) } else { None };
-        Some(InProgress { event, object, stack: wait.stack, blocker: None, deadlock: None })
     }
 
     /// Ends idle objects, and recycles what ended long enough ago.
@@ -315,7 +175,8 @@ impl Writer {
         for ((size, bytes), metered) in sizes.zip(&mut self.setup_metered) {
             self.store.gauge(size).memory.resize(metered, bytes);
         }
-        self.active = Consumer::ALL.map(|consumer| setup.is_active(consumer));
+        Consumer::all()
+            .for_each(|consumer| self.active[consumer.index()] = setup.is_active(consumer));
         self.setup = Arc::new(setup);
         self.store.setup.store(Arc::clone(&self.setup));
     }

@@ -207,7 +207,7 @@ impl<R: Send + Sync + 'static> Table<R> {
     }
 
     /// One of MySQL's columns that has no meaning here.
-    pub fn null(self, name: &'static str, kind: Type) -> Self {
+    pub fn null(self, name: impl Into<String>, kind: Type) -> Self {
         self.column(name, kind, |_| Value::Null).about("Always NULL")
     }
 

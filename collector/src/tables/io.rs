@@ -15,7 +15,7 @@ use super::{
     summaries::instrument_totals,
 };
 use crate::{
-    instrument::{IoKind, Kind},
+    instrument::{IoKind, Kind, Tier},
     process::proc,
     store::{IoInstance, IoStat, Label, Level, SocketAddress, Store, Truncate},
 };
@@ -129,7 +129,7 @@ fn io_columns<R: Send + Sync + 'static>(table: Table<R>, stat: fn(&R) -> &IoStat
 fn by_event_name(kind: IoKind) -> Relation {
     let noun = kind.object_type().to_lowercase();
     let table = Table::adding_up(move |store| {
-        instrument_totals(store)
+        instrument_totals(store, Tier::Wait)
             .into_iter()
             .filter(|(label, _)| label.kind == Kind::Io(kind))
             .collect()

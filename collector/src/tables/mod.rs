@@ -10,6 +10,7 @@ mod io;
 mod lock_waits;
 pub mod reference;
 mod setup;
+mod statements;
 mod status;
 mod summaries;
 mod table_stats;
@@ -35,6 +36,7 @@ pub static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
         actors::relations(),
         events::relations(),
         summaries::relations(),
+        statements::relations(),
         instances::relations(),
         io::relations(),
         table_stats::relations(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::{
     Assigned, Relation,
@@ -11,12 +11,12 @@ use super::{
     status::memory_instruments,
 };
 use crate::{
-    instrument::{ANY, ActorRow, Change, Consumer, Flags, ObjectRow, Pattern, RowId, Rule},
+    instrument::{ANY, ActorRow, Change, Consumer, Family, Flags, ObjectRow, Pattern, RowId, Rule},
     store::{Edit, Store, Truncate},
 };
 
 pub fn relations() -> Vec<Relation> {
-    vec![instruments(), rules(), consumers(), actors(), objects()]
+    vec![instruments(), rules(), consumers(), actors(), objects(), probes()]
 }
 
 struct InstrumentRow {
@@ -76,7 +76,7 @@ fn rules() -> Relation {
 }
 
 fn consumers() -> Relation {
-    Table::of(|store| Consumer::ALL.map(|it| (it, store.setup.load().is_set(it))).into())
+    Table::of(|store| Consumer::all().map(|it| (it, store.setup.load().is_set(it))).collect())
         .column("NAME", Name, |(consumer, _)| consumer.name())
         .column("ENABLED", Name, |(_, enabled)| *enabled)
         .writable()
@@ -84,7 +84,7 @@ fn consumers() -> Relation {
             let enabled = assigned.map_or(Ok(None), |it| it.yes_or_no("ENABLED"))?;
             Ok(enabled.map(|on| Edit::Setup(Change::Consumer(consumer, on))))
         })
-        .named("setup_consumers", "Where waits are kept")
+        .named("setup_consumers", "Where events are kept")
 }
 
 /// A part of a row's key, which is `%` unless given.
@@ -160,4 +160,37 @@ fn objects() -> Relation {
         })
         .truncates(Truncate::SetupObjects)
         .named("setup_objects", "Which files get the statistics of a table")
+}
+
+fn probes() -> Relation {
+    Table::new(|context| {
+        context.remote.find_waits_in_progress()?;
+        let (wanted, status) =
+            (context.store().setup.load().uprobes, context.store().probes.load());
+        Ok(Family::ALL
+            .map(|it| (it, wanted.contains(it.class()), status[it as usize].clone()))
+            .into())
+    })
+    .column("FAMILY", Name, |(family, ..)| family.name())
+    .column("PROBE", Name, |(_, wanted, it)| {
+        if *wanted && (it.works || it.reason.is_none()) { "UPROBE" } else { "KERNEL" }
+    })
+    .writable()
+    .about("KERNEL or UPROBE. It stays KERNEL while no target can be probed")
+    .column("REASON", Text, |(_, wanted, it)| it.reason.clone().filter(|_| *wanted))
+    .about("Why a target stays on KERNEL")
+    .column("CALLS", Integer, |(.., it)| it.calls)
+    .about("The calls that its uprobes have passed on")
+    .editor(|&(family, ..), assigned| {
+        let Some(probe) = assigned.map_or(Ok(None), |it| it.text("PROBE"))? else {
+            return Ok(None);
+        };
+        let on = match probe.to_ascii_uppercase().as_str() {
+            "UPROBE" => true,
+            "KERNEL" => false,
+            _ => bail!("PROBE takes 'KERNEL' or 'UPROBE', not '{probe}'"),
+        };
+        Ok(Some(Edit::Setup(Change::Probe(family, on))))
+    })
+    .named("setup_probes", "Which probe feeds each family of functions")
 }

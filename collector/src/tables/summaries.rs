@@ -7,56 +7,70 @@ use super::{
     Type::{Address, Integer, Name, Picos, Real, Text},
     actors::{self, ActorRow},
     declare::Table,
+    statements::summed_counters,
 };
 use crate::{
-    instrument::{InstrumentId, IoKind},
+    instrument::{InstrumentId, IoKind, SynchKind, Tier},
     store::{
-        Bucket, Container, Handle, InstrumentLabel, IoStat, Label, Level, SourceStat, Stat, Store,
-        Truncate,
+        Bucket, Container, Handle, HoldStat, InstrumentLabel, IoStat, Label, Level, SourceStat,
+        Stat, Store, Truncate,
     },
     units,
 };
 
 pub fn relations() -> Vec<Relation> {
-    let mut relations = vec![global()];
-    relations.extend(Level::ALL.map(by_actor));
-    relations.extend([by_instance(), by_source(), by_stack(), histogram()]);
+    let mut relations = Vec::new();
+    for tier in Tier::ALL {
+        relations.push(global(tier));
+        relations.extend(Level::ALL.map(|level| by_actor(tier, level)));
+        if tier == Tier::Wait {
+            relations.extend([by_instance(), by_source(), by_stack(), histogram()]);
+        }
+    }
     relations
 }
 
-fn instruments_by_name(store: &Store) -> Vec<Arc<InstrumentLabel>> {
-    let mut labels: Vec<_> = store.instruments.labelled().map(|(_, _, label)| label).collect();
+fn instruments_by_name(store: &Store, tier: Tier) -> Vec<Arc<InstrumentLabel>> {
+    let labels = store.instruments.labelled().map(|(_, _, label)| label);
+    let mut labels: Vec<_> = labels.filter(|label| label.kind.tier() == tier).collect();
     labels.sort_by_key(|label| Arc::clone(&label.name));
     labels
 }
 
 /// Each instrument, with its folded and live totals.
-pub fn instrument_totals(store: &Store) -> Vec<(Arc<InstrumentLabel>, IoStat)> {
-    let (labels, totals) = (instruments_by_name(store), store.instrument_totals());
+pub fn instrument_totals(store: &Store, tier: Tier) -> Vec<(Arc<InstrumentLabel>, IoStat)> {
+    let (labels, totals) = (instruments_by_name(store, tier), store.instrument_totals());
     labels.into_iter().filter_map(|it| totals.get(it.id.index()).map(|&stat| (it, stat))).collect()
 }
 
-fn global() -> Relation {
-    let mut table = Table::adding_up(instrument_totals)
+fn counters<R: Send + Sync + 'static>(table: Table<R>, tier: Tier) -> Table<R> {
+    if tier == Tier::Statement { summed_counters(table) } else { table }
+}
+
+fn global(tier: Tier) -> Relation {
+    let table = Table::adding_up(move |store| instrument_totals(store, tier))
         .column("EVENT_NAME", Name, |(label, _)| Arc::clone(&label.name))
         .stat("WAIT", |(_, stat)| stat.total());
+    let mut table = counters(table, tier);
     for (name, share) in [("50", 500), ("95", 950), ("99", 990), ("999", 999)] {
-        table = table.column(format!("QUANTILE_{name}"), Picos, move |(label, stat)| {
-            let [quantile] = label.histogram.quantiles([share]);
-            let total = Some(stat.total()).filter(|total| total.count > 0)?;
-            quantile.map(|quantile| units::Picos::from(quantile).min(total.max()))
-        });
+        table = table
+            .column(format!("QUANTILE_{name}"), Picos, move |(label, stat)| {
+                let [quantile] = label.histogram.quantiles([share]);
+                let total = Some(stat.total()).filter(|total| total.count > 0)?;
+                quantile.map(|quantile| units::Picos::from(quantile).min(total.max()))
+            })
+            .about("p50, p95, p99 and p99.9, from the histogram; at most 3.2% high");
     }
-    table
-        .about("The 99.9th percentile. All four come from the histogram, and are at most 3.2% high")
-        .truncates(Truncate::Global)
-        .named("events_waits_summary_global_by_event_name", "Totals for each instrument")
+    table.truncates(Truncate::Global(tier)).named(
+        format!("events_{}s_summary_global_by_event_name", tier.name()),
+        format!("Totals for each {} instrument", tier.name()),
+    )
 }
 
 /// Threads and processes have rows only for the instruments that they have used.
-fn actor_rows(store: &Store, level: Level) -> Vec<(ActorRow, InstrumentId, Stat)> {
+fn actor_rows(store: &Store, tier: Tier, level: Level) -> Vec<(ActorRow, InstrumentId, Stat)> {
     let (totals, actors) = (store.actor_totals(level), actors::rows(store, level));
-    let instruments = instruments_by_name(store);
+    let instruments = instruments_by_name(store, tier);
     if !matches!(level, Level::Thread | Level::Process) {
         let row = |actor: &ActorRow, id| {
             (actor.clone(), id, totals.get(&(actor.handle, id)).copied().unwrap_or_default())
@@ -71,26 +85,28 @@ fn actor_rows(store: &Store, level: Level) -> Vec<(ActorRow, InstrumentId, Stat)
     let rank: hashbrown::HashMap<_, _> = instruments.iter().map(|it| it.id).zip(0..).collect();
     let mut rows: Vec<_> = totals
         .into_iter()
+        .filter(|((_, id), _)| rank.contains_key(id))
         .filter_map(|((handle, id), stat)| Some((actors.get(&handle)?.clone(), id, stat)))
         .collect();
     rows.sort_by_cached_key(|(row, id, _)| (row.actor.number(), rank.get(id)));
     rows
 }
 
-fn by_actor(level: Level) -> Relation {
+fn by_actor(tier: Tier, level: Level) -> Relation {
     let noun = ["thread", "process", "account", "user", "host"][level as usize];
-    let table = Table::adding_up(move |store| actor_rows(store, level));
+    let table = Table::adding_up(move |store| actor_rows(store, tier, level));
     let mut table = actors::identify(table, level, |(actor, ..)| actor)
         .instrument("EVENT_NAME", |&(_, id, _)| id)
         .stat("WAIT", |&(.., stat)| stat);
+    table = counters(table, tier);
     if level == Level::Process {
         table = table.column("PROCESS_ID", Integer, |(row, ..)| row.actor.number());
     }
     let sparse =
         if matches!(level, Level::Thread | Level::Process) { " that it has used" } else { "" };
-    table.truncates(Truncate::ByActor(level)).named(
-        format!("events_waits_summary_by_{noun}_by_event_name"),
-        format!("Totals for each {noun} and instrument{sparse}"),
+    table.truncates(Truncate::ByActor(tier, level)).named(
+        format!("events_{}s_summary_by_{noun}_by_event_name", tier.name()),
+        format!("Totals for each {noun} and {} instrument{sparse}", tier.name()),
     )
 }
 
@@ -101,16 +117,25 @@ struct InstanceRow {
     pid: collector_common::Pid,
     slowest: Handle,
     label: Option<Arc<Label>>,
+    contended: Option<u64>,
+    hold: Option<HoldStat>,
 }
 
 fn instance_rows(store: &Store) -> Vec<InstanceRow> {
-    let locks = store.synch.iter().flat_map(|it| it.iter()).map(|(_, it)| InstanceRow {
+    let holds: hashbrown::HashMap<_, _> =
+        store.hold_stats.iter().map(|(_, it)| (it.own_key(), it)).collect();
+    let locks = SynchKind::ALL
+        .into_iter()
+        .flat_map(|kind| store.synch[kind as usize].iter().map(move |it| (kind, it)));
+    let locks = locks.map(|(kind, (handle, it))| InstanceRow {
         instrument: it.instrument,
         number: it.address().0,
         stat: it.stat,
         pid: it.pid,
         slowest: it.slowest,
         label: None,
+        contended: Some(it.stat.count.saturating_sub(it.unblocked)),
+        hold: holds.get(&HoldStat::key(kind, handle)).copied(),
     });
     let io = IoKind::ALL.into_iter().flat_map(|kind| {
         store.io[kind as usize].labelled().map(move |(handle, it, label)| InstanceRow {
@@ -120,6 +145,8 @@ fn instance_rows(store: &Store) -> Vec<InstanceRow> {
             pid: it.pid,
             slowest: it.slowest,
             label: Some(label),
+            contended: None,
+            hold: None,
         })
     });
     locks.chain(io).collect()
@@ -135,6 +162,18 @@ fn by_instance() -> Relation {
         .column("OBJECT_NAME", Text, |row| row.label.as_ref().map(|label| label.object_name()))
         .site("SOURCE", |row| row.slowest)
         .about("The call site of the longest wait")
+        .column("COUNT_CONTENDED", Integer, |row| row.contended)
+        .about(
+            "The calls on a lock that had to wait. Without uprobes, only those are counted at all",
+        )
+        .column("COUNT_HOLD", Integer, |row| row.hold.map(|it| it.stat.count))
+        .about(
+            "NULL without uprobes. A condition wait ends one hold of its mutex and begins another",
+        )
+        .column("SUM_TIMER_HOLD", Picos, |row| row.hold.map(|it| it.stat.sum()))
+        .column("MAX_TIMER_HOLD", Picos, |row| row.hold.map(|it| it.stat.max()))
+        .site("HOLD_SOURCE", |row| row.hold.map(|it| it.site).unwrap_or_default())
+        .about("The call site that took the lock for its longest hold")
         .truncates(Truncate::ByInstance)
         .named("events_waits_summary_by_instance", "Totals for each lock, file, socket and pipe")
 }
@@ -187,7 +226,7 @@ struct BucketRow {
 
 fn bucket_rows(store: &Store) -> Vec<BucketRow> {
     let mut rows = Vec::new();
-    for label in instruments_by_name(store) {
+    for label in instruments_by_name(store, Tier::Wait) {
         let buckets = label.histogram.buckets();
         let (total, mut so_far) = (buckets.iter().map(|bucket| bucket.count).sum(), 0);
         for bucket in buckets {

@@ -93,12 +93,18 @@ fn waits() -> Vec<[Relation; 2]> {
         classes("avg_latency", "Classes of instruments by average time, without idle time"),
         view(
             "locks_by_latency",
-            "Locks by total time, with the call site of the longest wait",
+            "Locks by total time, with the call sites of the longest wait and the longest hold",
             &[
                 &[field("event", Name, "EVENT_NAME"), field("pid", Integer, "PID")],
                 &[field("address", Type::Address, "OBJECT_INSTANCE_BEGIN")],
                 &totals(false),
-                &[field("source", Text, "SOURCE")],
+                &[field("source", Text, "SOURCE"), field("contended", Integer, "COUNT_CONTENDED")],
+                &[field("contended_pct", Real, "round(100.0 * COUNT_CONTENDED / COUNT_STAR, 2)")],
+                &[
+                    field("total_hold", Picos, "SUM_TIMER_HOLD"),
+                    field("max_hold", Picos, "MAX_TIMER_HOLD"),
+                ],
+                &[field("hold_source", Text, "HOLD_SOURCE")],
             ],
             "events_waits_summary_by_instance WHERE EVENT_NAME LIKE 'wait/synch/%' \
              AND EVENT_NAME NOT LIKE 'wait/synch/cond/%' AND COUNT_STAR > 0 ORDER BY SUM_TIMER_WAIT DESC",

@@ -6,7 +6,7 @@ use collector_common::{Address, Class, Nanos, Op, Pid, Tid, Uid};
 use waitscope::{
     instrument::{InstrumentId, IoKind, SynchKind},
     store::{
-        Account, Handle, IoObject, Observed, Outcome, Place, Subject, Writer,
+        Account, IoObject, Observed, Place, Subject, Writer,
         variables::{Variable, Variables},
     },
 };
@@ -39,18 +39,7 @@ pub fn instrument(class: Class) -> InstrumentId {
 }
 
 pub fn wait(tid: Tid, instrument: InstrumentId, op: Op, nanos: u64) -> Observed {
-    Observed {
-        tid,
-        instrument,
-        op,
-        times: Some((EPOCH, Nanos(EPOCH.0 + nanos))),
-        outcome: Outcome::OK,
-        bytes: None,
-        site: Handle::NONE,
-        stack: Handle::NONE,
-        blocker: Default::default(),
-        continued: false,
-    }
+    Observed { times: Some((EPOCH, Nanos(EPOCH.0 + nanos))), ..Observed::new(tid, instrument, op) }
 }
 
 pub fn lock(writer: &mut Writer, tid: Tid, kind: SynchKind, number: u64, nanos: u64) {

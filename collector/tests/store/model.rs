@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use collector_common::{Class, Direction, Nanos, Op, Pid, Tid};
 use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
 use waitscope::{
-    instrument::{InstrumentId, IoKind, SynchKind},
+    instrument::{InstrumentId, IoKind, SynchKind, Tier},
     store::{Edit, Level, Stat, Subject, Truncate, Writer, variables::Variable},
 };
 
@@ -32,9 +32,9 @@ enum Step {
 fn step() -> impl Strategy<Value = Step> {
     let slot = || (1..6u32, 0..3u32);
     let truncations: Vec<_> = Level::ALL
-        .map(Truncate::ByActor)
+        .map(|level| Truncate::ByActor(Tier::Wait, level))
         .into_iter()
-        .chain([Truncate::Global, Truncate::BySource])
+        .chain([Truncate::Global(Tier::Wait), Truncate::BySource])
         .collect();
     prop_oneof![
         20 => (slot(), 0..5u8, 0..6u64, 0..1000u64)
@@ -97,7 +97,7 @@ impl Run {
             Step::Truncate(what) => {
                 self.writer.edit(vec![Edit::Truncate(what)]).unwrap();
                 let cleared = |summary: usize| match what {
-                    Truncate::ByActor(level) => {
+                    Truncate::ByActor(_, level) => {
                         summary == level as usize || summary < (level as usize).min(3)
                     }
                     Truncate::BySource => summary == SOURCE,

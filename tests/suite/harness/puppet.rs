@@ -28,7 +28,11 @@ pub struct Puppet {
 impl Lab {
     /// Builds `NAME.c`, and gives the program's path.
     pub fn compile(&self, name: &str, flags: &[&str]) -> String {
-        let mut cc = self.command("cc");
+        self.compile_with("cc", name, flags)
+    }
+
+    pub fn compile_with(&self, compiler: &str, name: &str, flags: &[&str]) -> String {
+        let mut cc = self.command(compiler);
         succeed(
             cc.args(["-O1", "-pthread", "-o", name]).args(flags).arg(source(&format!("{name}.c"))),
         );

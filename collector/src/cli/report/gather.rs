@@ -33,7 +33,7 @@ const CLASSES: &[(&str, &str, Section)] = &[
 
 fn class_of(instrument: &str) -> (&'static str, Section) {
     let class = CLASSES.iter().find(|(prefix, ..)| instrument.starts_with(prefix));
-    class.map_or(("other waits", Section::Locks), |&(_, class, section)| (class, section))
+    class.map_or(("functions", Section::Functions), |&(_, class, section)| (class, section))
 }
 
 struct Row(Vec<Value>);
@@ -61,6 +61,18 @@ impl Row {
             ..Line::default()
         }
     }
+
+    /// For a row of [`used_instruments`].
+    fn line_with_quantiles(&self) -> Line {
+        Line { quantiles: [4, 5, 6, 7].map(|at| self.number(at)), ..self.line() }
+    }
+}
+
+fn used_instruments(tier: &str) -> String {
+    format!(
+        "SELECT EVENT_NAME, {TOTALS}, QUANTILE_50, QUANTILE_95, QUANTILE_99, QUANTILE_999 \
+         FROM events_{tier}_summary_global_by_event_name WHERE COUNT_STAR > 0"
+    )
 }
 
 const TOTALS: &str = "COUNT_STAR, SUM_TIMER_WAIT, MAX_TIMER_WAIT";
@@ -78,13 +90,7 @@ fn top(section: Section, mut lines: Vec<Line>, limit: usize) -> Part {
 }
 
 pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
-    let instruments = rows(
-        database,
-        &format!(
-            "SELECT EVENT_NAME, {TOTALS}, QUANTILE_50, QUANTILE_95, QUANTILE_99, QUANTILE_999 \
-             FROM events_waits_summary_global_by_event_name WHERE COUNT_STAR > 0"
-        ),
-    )?;
+    let instruments = rows(database, &used_instruments("waits"))?;
     let sites = rows(
         database,
         &format!(
@@ -92,7 +98,7 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
              WHERE EVENT_NAME NOT LIKE 'wait/io/%' ORDER BY SUM_TIMER_WAIT DESC, COUNT_STAR DESC"
         ),
     )?;
-    let (mut apart, busy): (Vec<_>, Vec<_>) = classes(database, &instruments)?
+    let (mut apart, mut busy): (Vec<_>, Vec<_>) = classes(database, &instruments)?
         .into_iter()
         .partition(|(section, _)| *section == Section::SetApart);
     let locks = |chosen: &dyn Fn(&str) -> bool| locks(&instruments, &sites, chosen);
@@ -108,10 +114,13 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
         set_apart.lines.splice(at + 1..=at, indented);
     }
     let mut notes = Vec::new();
+    // These hold other waits, which would count twice.
+    busy.retain(|(section, _)| *section != Section::Functions);
     let mut parts = deadlocks(database)?;
     parts.extend([
         top(Section::Classes, busy.into_iter().map(|(_, line)| line).collect(), usize::MAX),
         top(Section::Locks, in_section(Section::Locks), 5),
+        holds(database)?,
         top(Section::Futexes, in_section(Section::Futexes), 3),
         objects(database, Section::Files, "FILE_NAME", 4)?,
         objects(
@@ -121,6 +130,8 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
             3,
         )?,
         objects(database, Section::Pipes, "OBJECT_NAME", 2)?,
+        functions(database, &instruments)?,
+        statements(database)?,
         set_apart,
         blocked(database, &mut notes)?,
         lost(database)?,
@@ -199,7 +210,7 @@ fn short_name(instrument: &str) -> String {
 fn locks(instruments: &[Row], sites: &[Row], chosen: &dyn Fn(&str) -> bool) -> Vec<Line> {
     let mut lines = Vec::new();
     for row in instruments.iter().filter(|row| chosen(&row.name())) {
-        let (name, whole) = (short_name(&row.name()), row.line());
+        let (name, whole) = (short_name(&row.name()), row.line_with_quantiles());
         let own: Vec<_> = sites.iter().filter(|site| site.0.first() == row.0.first()).collect();
         let attributed: f64 = own.iter().filter_map(|site| site.number(1)).sum();
         // After a loss the sites hold only a part, and the whole is the truer number.
@@ -213,12 +224,7 @@ fn locks(instruments: &[Row], sites: &[Row], chosen: &dyn Fn(&str) -> bool) -> V
         }
         let others = if own.len() > 1 { format!(" (+{})", own.len() - 1) } else { String::new() };
         let detail = own.first().and_then(|site| site.text(4)).map(|source| source + &others);
-        lines.push(Line {
-            name,
-            detail,
-            quantiles: [4, 5, 6, 7].map(|at| row.number(at)),
-            ..whole
-        });
+        lines.push(Line { name, detail, ..whole });
     }
     lines
 }
@@ -249,12 +255,46 @@ fn objects(
     Ok(Part { section, lines: slowest.iter().map(line).collect(), more: 0 })
 }
 
+fn holds(database: &mut dyn Database) -> Result<Part> {
+    let longest = rows(
+        database,
+        "SELECT EVENT_NAME, COUNT_HOLD, SUM_TIMER_HOLD, MAX_TIMER_HOLD, HOLD_SOURCE, 100 * COUNT_CONTENDED / COUNT_STAR \
+         FROM events_waits_summary_by_instance WHERE COUNT_HOLD > 0 ORDER BY SUM_TIMER_HOLD DESC LIMIT 3",
+    )?;
+    let line = |row: &Row| {
+        let share = row.number(5).map(|percent| format!("{percent:.1}% contended"));
+        let detail = row.text(4).into_iter().chain(share).collect::<Vec<_>>().join(", ");
+        Line { name: short_name(&row.name()), detail: Some(detail), ..row.line() }
+    };
+    Ok(top(Section::Holds, longest.iter().map(line).collect(), usize::MAX))
+}
+
+/// The user's own waits, stages and statements.
+fn functions(database: &mut dyn Database, waits: &[Row]) -> Result<Part> {
+    let [stages, statements] =
+        ["stages", "statements"].map(|tier| rows(database, &used_instruments(tier)));
+    let (stages, statements) = (stages?, statements?);
+    let own = waits.iter().filter(|row| class_of(&row.name()).1 == Section::Functions);
+    let lines = own.chain(&stages).chain(&statements).map(Row::line_with_quantiles);
+    Ok(top(Section::Functions, lines.collect(), 5))
+}
+
+fn statements(database: &mut dyn Database) -> Result<Part> {
+    const SHOWN: usize = 60;
+    let slowest = rows(
+        database,
+        &format!(
+            "SELECT coalesce(left(DIGEST, 8), 'all others'), {TOTALS}, \
+             IF(length(DIGEST_TEXT) > {SHOWN}, left(DIGEST_TEXT, {SHOWN}) || '…', DIGEST_TEXT) \
+             FROM events_statements_summary_by_digest ORDER BY SUM_TIMER_WAIT DESC LIMIT 3"
+        ),
+    )?;
+    let lines = slowest.iter().map(|row| Line { detail: row.text(4), ..row.line() });
+    Ok(top(Section::Statements, lines.collect(), usize::MAX))
+}
+
 /// A part for each cycle, with its threads in the order in which they wait for each other.
 fn deadlocks(database: &mut dyn Database) -> Result<Vec<Part>> {
-    // A snapshot may be older than the table.
-    if rows(database, "SHOW TABLES LIKE 'deadlocks'")?.is_empty() {
-        return Ok(Vec::new());
-    }
     let waiting = rows(
         database,
         "SELECT EVENT_NAME, DEADLOCK_ID, WAITING_THREAD_OS_ID, BLOCKING_THREAD_OS_ID, THREAD_NAME, TIMER_ELAPSED, \
@@ -340,6 +380,10 @@ fn setup_notes(database: &mut dyn Database) -> Result<Option<String>> {
         ("instruments not timed", "setup_instruments WHERE ENABLED = 'YES' AND TIMED = 'NO'"),
         ("consumers off", "setup_consumers WHERE ENABLED = 'NO'"),
         ("threads not instrumented", "threads WHERE INSTRUMENTED = 'NO'"),
+        (
+            "families that some target cannot have uprobes for",
+            "setup_probes WHERE REASON IS NOT NULL",
+        ),
         ("timers that only count ticks", "setup_timers WHERE TIMER_NAME = 'TICK'"),
     ];
     let counts = checks.map(|(_, from)| format!("(SELECT count(*) FROM {from})")).join(", ");

@@ -71,6 +71,9 @@ fn plan(section: Section, wide: bool) -> (&'static str, Vec<Column>, &'static st
             "",
         ),
         Section::Locks => ("Most contended locks", lock(), "call site"),
+        Section::Holds => ("Longest held locks", with(&[]), "taken at"),
+        Section::Functions => ("Instrumented functions", lock(), ""),
+        Section::Statements => ("Slowest statements", vec![Total, Max], "shape"),
         Section::Futexes => ("Futexes: locks or idling", lock(), "call site"),
         Section::Files => ("Slowest files", io(), "slowest call"),
         Section::Sockets => ("Slowest sockets", io(), "slowest call"),
@@ -140,11 +143,17 @@ impl Layout {
         let (title, mut columns, last) = plan(part.section, self.width >= 100);
         columns.truncate((self.width - self.name_width - self.count_width) / CELL);
         let blocked = part.section == Section::Blocked;
+        let count = match part.section {
+            Section::Blocked => "",
+            Section::Holds => "holds",
+            Section::Functions | Section::Statements => "calls",
+            _ => "waits",
+        };
         let headings: Vec<_> = columns
             .iter()
             .map(|it| if blocked { "for" } else { it.heading() }.to_owned())
             .collect();
-        self.heading(&self.row(title, if blocked { "" } else { "waits" }, &headings, last));
+        self.heading(&self.row(title, count, &headings, last));
 
         let all_time = part.lines.iter().filter_map(|line| line.total).sum();
         for line in &part.lines {

@@ -26,10 +26,13 @@ enum Section {
     Deadlock,
     Classes,
     Locks,
+    Holds,
     Futexes,
     Files,
     Sockets,
     Pipes,
+    Functions,
+    Statements,
     SetApart,
     Blocked,
     Lost,
@@ -37,18 +40,21 @@ enum Section {
 
 impl Section {
     const fn key(self) -> &'static str {
-        [
-            "deadlock",
-            "class",
-            "lock",
-            "futex",
-            "file",
-            "socket",
-            "pipe",
-            "set_apart",
-            "blocked",
-            "lost",
-        ][self as usize]
+        match self {
+            Self::Deadlock => "deadlock",
+            Self::Classes => "class",
+            Self::Locks => "lock",
+            Self::Holds => "hold",
+            Self::Futexes => "futex",
+            Self::Files => "file",
+            Self::Sockets => "socket",
+            Self::Pipes => "pipe",
+            Self::Functions => "function",
+            Self::Statements => "statement",
+            Self::SetApart => "set_apart",
+            Self::Blocked => "blocked",
+            Self::Lost => "lost",
+        }
     }
 }
 

@@ -1,0 +1,59 @@
+//! The entry and the exits of a function that the user has named. The agent pairs them.
+
+use aya_ebpf::{helpers::generated, macros::uprobe, programs::ProbeContext};
+use collector_common::{Address, Class, Flags, Kind, Loss, MAX_TEXT, NO_ARG, Span, SpanCookie};
+
+use crate::{
+    arch::Regs,
+    clock,
+    kernel::{current, read_user},
+    maps::{self, lose},
+    ring, uprobe,
+};
+
+#[repr(C)]
+struct Record<const TEXT: usize> {
+    span: Span,
+    text: [u8; TEXT],
+}
+
+#[uprobe]
+fn named_function(context: ProbeContext) -> u32 {
+    if let Some((regs, cookie)) = uprobe::arrive(&context) {
+        let cookie: SpanCookie = bytemuck::must_cast(cookie);
+        // With room for the NUL, and a whole number of words.
+        let pushed = if cookie.text == NO_ARG {
+            push::<0>(regs, cookie)
+        } else {
+            push::<{ MAX_TEXT + 8 }>(regs, cookie)
+        };
+        if !pushed {
+            lose(Loss::SPAN);
+        }
+    }
+    0
+}
+
+#[inline(always)]
+fn push<const TEXT: usize>(regs: Regs, cookie: SpanCookie) -> bool {
+    let Some(control) = maps::control() else { return true };
+    ring::push_in_place(|record: &mut Record<TEXT>| {
+        let (span, sp) = (&mut record.span, regs.frame().sp);
+        (span.kind, span.number, span.text_len) = (Kind::SPAN, cookie.number, 0);
+        span.flags = if cookie.exit != 0 { Flags::EXIT } else { Flags::NONE };
+        (span.pid, span.tid) = current();
+        span.generation = control.switches.generation;
+        (span.sp, span.returns_to) = (sp, Address(read_user(sp.0).0));
+        span.object = Address(regs.function_arg(cookie.object));
+        if TEXT > 0 {
+            let (to, from) = (record.text.as_mut_ptr().cast(), regs.function_arg(cookie.text) as _);
+            // SAFETY: the buffer is longer than that, and the helper checks the source.
+            let len = unsafe { generated::bpf_probe_read_user_str(to, MAX_TEXT as u32 + 1, from) };
+            if len > 0 {
+                span.text_len = len as u16 - 1;
+                span.flags.set(Flags::TEXT, true);
+            }
+        }
+        span.time = clock::now(control.switches.coarse.contains(Class::FUTEX));
+    })
+}

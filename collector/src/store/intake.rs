@@ -1,0 +1,206 @@
+//! The path of an event into the summaries and the rings.
+
+use std::sync::Arc;
+
+use collector_common::{Direction, Op, Tid};
+
+use super::{
+    Event, EventId, Handle, InProgress, IoObject, Level, Observed, Outcome, Stat, Subject, Writer,
+    tasks::Thread,
+};
+use crate::instrument::{Consumer, InstrumentId, IoKind, Kind, SynchKind, Tier};
+
+impl Writer {
+    /// The thread, if its waits count.
+    #[inline]
+    pub(super) fn observer(&self, tid: Tid) -> Option<Thread> {
+        let thread = self.tasks.threads.get(&tid)?;
+        (self.is_active(Consumer::Global) && !self.mutes(thread)).then_some(*thread)
+    }
+
+    /// Takes the id of an event that is beginning, and in which others may nest.
+    pub fn begin_event(&mut self, tid: Tid, tier: Tier) -> EventId {
+        let kept = self.observer(tid).is_some() && self.is_active(Consumer::Current(tier));
+        self.tasks.threads.get_mut(&tid).filter(|_| kept).map_or(EventId(0), |thread| {
+            thread.last_event.0 += 1;
+            thread.last_event
+        })
+    }
+
+    fn event(&self, wait: &Observed, thread: &Thread) -> Event {
+        let tier = self.instruments.kind(wait.instrument).tier();
+        let next = || {
+            EventId(if self.is_active(Consumer::Current(tier)) {
+                thread.last_event.0 + 1
+            } else {
+                0
+            })
+        };
+        Event::new(wait, thread.id, thread.pid, wait.id.unwrap_or_else(next), tier)
+    }
+
+    /// Takes in a finished event of a started thread.
+    pub fn record(&mut self, wait: &Observed, mut subject: Subject<'_>) {
+        let Some(thread) = self.observer(wait.tid) else { return };
+        let length = wait.length();
+        let stat = if wait.continued { Stat::extension(length) } else { Stat::of(length) };
+        let mut event = self.event(wait, &thread);
+
+        if !self.add_to_instance(wait, &event, &stat, &thread, &mut subject) {
+            let bytes = wait.bytes.unwrap_or(0);
+            self.instruments.fold_stat(wait.instrument, wait.op.direction(), &stat, bytes);
+        }
+        if event.tier() == Tier::Wait {
+            self.objects.sources.add(wait.instrument, wait.site, &stat);
+        }
+        if !wait.stack.is_none() && self.is_active(Consumer::Stacks) {
+            self.objects.stacks.add(wait.instrument, wait.stack, &stat);
+        }
+        if let Some(length) = length.filter(|_| !wait.continued) {
+            self.instruments.record_length(wait.instrument, length);
+        }
+        if self.is_active(Consumer::Thread) {
+            self.actors.add(&thread.lineage, Level::Thread as usize, wait.instrument, &stat);
+        }
+        if event.id != EventId(0) && self.is_active(Consumer::Current(event.tier())) {
+            event.set_subject(&subject);
+            self.keep(event, &subject);
+        }
+    }
+
+    /// False if the wait has no instance to count in.
+    #[inline]
+    fn add_to_instance(
+        &mut self,
+        wait: &Observed,
+        event: &Event,
+        stat: &Stat,
+        thread: &Thread,
+        subject: &mut Subject<'_>,
+    ) -> bool {
+        let kind = match self.instruments.kind(event.instrument) {
+            Kind::Function(Tier::Wait) => Kind::Synch(SynchKind::Futex),
+            kind => kind,
+        };
+        match (kind, subject) {
+            (Kind::Synch(kind), Subject::Lock(address)) => self
+                .synch_instance(kind, event.instrument, thread, *address)
+                .map(|handle| self.add_to_synch(kind, handle, stat, event.site, wait.unblocked))
+                .is_some(),
+            (_, Subject::Statement(statement)) => {
+                if self.is_active(Consumer::Digest) {
+                    self.add_to_digest(statement, stat);
+                }
+                false
+            }
+            (Kind::Io(_), Subject::Io(object)) => {
+                let found = self.update_io(object, thread, |record| {
+                    if stat.max() > record.stat.max() || record.slowest.is_none() {
+                        record.slowest = event.site;
+                    }
+                    record.stat.record(event.op.direction(), stat, event.bytes().unwrap_or(0));
+                });
+                self.add_to_table(object, event, stat);
+                self.follow_lifetime(object, event);
+                found
+            }
+            (Kind::FileLock, Subject::Io(file)) => {
+                // The instance only lends its name to the event.
+                self.update_io(file, thread, |_| {});
+                self.add_to_table(file, event, stat);
+                if event.outcome == Outcome::OK {
+                    self.grant(file, event);
+                }
+                false
+            }
+            _ => false,
+        }
+    }
+
+    #[inline]
+    fn follow_lifetime(&mut self, object: &IoObject, event: &Event) {
+        let is_file = object.kind == IoKind::File;
+        if event.op == Op::CLOSE && is_file {
+            self.close_table(object, event.pid);
+        } else if matches!(event.op, Op::CLOSE | Op::DELETE | Op::RENAME) {
+            self.objects.io[object.kind as usize].end(object.instance, self.now);
+            if let Some(table) = self.tables.shares.find(object.key) {
+                self.tables.shares.end(table, self.now);
+            }
+        }
+    }
+
+    #[inline]
+    fn keep(&mut self, mut event: Event, subject: &Subject<'_>) {
+        let tier = event.tier();
+        let [history, history_long] =
+            [Consumer::History(tier), Consumer::HistoryLong(tier)].map(|it| self.is_active(it));
+        let Some(thread) = self.tasks.threads.get_mut(&event.tid) else { return };
+        thread.last_event = thread.last_event.max(event.id);
+        event.end_id = thread.last_event;
+        let (own, rings) =
+            (thread.lineage[Level::Thread as usize], &self.store.events[tier as usize]);
+        let statement = if let Subject::Statement(it) = subject { Some(*it) } else { None };
+        if !own.is_none() {
+            rings.set_latest(own, &event, statement);
+            if thread.history && history {
+                rings.push(own, thread.history_count[tier as usize], &event, statement);
+                thread.history_count[tier as usize] += 1;
+            }
+        }
+        if thread.history && history_long {
+            rings.push_long(&event, statement);
+        }
+    }
+
+    /// Counts the bytes at the far end of a transfer, whose one wait belongs to the near end.
+    pub fn record_bytes(
+        &mut self,
+        tid: Tid,
+        object: &mut IoObject,
+        direction: Direction,
+        bytes: u64,
+    ) {
+        let Some(thread) = self.observer(tid) else { return };
+        let none = Stat::default();
+        if !self.update_io(object, &thread, |record| record.stat.record(direction, &none, bytes)) {
+            self.instruments.fold_stat(object.instrument, direction, &none, bytes);
+        }
+    }
+
+    /// Takes in waits of which only the totals are known.
+    pub fn record_totals(
+        &mut self,
+        id: InstrumentId,
+        direction: Direction,
+        stat: &Stat,
+        bytes: u64,
+    ) {
+        self.instruments.fold_stat(id, direction, stat, bytes);
+    }
+
+    /// The row for an event that has not ended. A lock gets its instance now.
+    pub fn describe(&mut self, wait: &Observed, subject: &Subject<'_>) -> Option<InProgress> {
+        let thread = self.observer(wait.tid)?;
+        let mut event = Some(self.event(wait, &thread)).filter(|event| event.id != EventId(0))?;
+        if let (Kind::Synch(kind), Subject::Lock(address)) =
+            (self.instruments.kind(wait.instrument), subject)
+            && let Some(handle) = self.synch_instance(kind, wait.instrument, &thread, *address)
+        {
+            self.add_to_synch(kind, handle, &Stat::default(), Handle::NONE, 0);
+        }
+        event.set_subject(subject);
+        event.outcome = Outcome::UNKNOWN;
+        let object = if let Subject::Io(it) = subject { Some(Arc::clone(&it.label)) } else { None };
+        let statement =
+            if let Subject::Statement(it) = subject { Some(Arc::clone(it)) } else { None };
+        Some(InProgress {
+            event,
+            object,
+            statement,
+            stack: wait.stack,
+            blocker: None,
+            deadlock: None,
+        })
+    }
+}
