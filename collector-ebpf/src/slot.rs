@@ -22,7 +22,9 @@ pub fn find(tid: Tid) -> Option<&'static mut Slot> {
 #[inline(always)]
 pub fn find_or_create(tid: Tid) -> Option<&'static mut Slot> {
     find(tid).or_else(|| {
-        let _ = SLOTS.insert(tid, EMPTY, BPF_NOEXIST.into());
+        // By reference: a copy would not fit in the 512 bytes of stack.
+        let empty: &Slot = &EMPTY;
+        let _ = SLOTS.insert(tid, empty, BPF_NOEXIST.into());
         let slot = find(tid);
         if slot.is_none() {
             lose(Loss::SLOT);

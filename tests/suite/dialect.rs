@@ -11,7 +11,7 @@ fn mysqls_spellings_work_live_and_on_a_snapshot() {
     for tables in [&*agent, &lab.snapshot("saved.db")] {
         assert_rows!(
             tables,
-            "select `Name` from Performance_Schema.`SETUP_INSTRUMENTS` where enabled = \"yes\" and name = 'WAIT/IDLE/POLL' # why",
+            "select\u{a0}`Name` from Performance_Schema.`SETUP_INSTRUMENTS` where enabled = \"yes\" and name = 'WAIT/IDLE/POLL' # why",
             [["wait/idle/poll"]]
         );
         assert_rows!(
@@ -29,7 +29,7 @@ fn mysqls_spellings_work_live_and_on_a_snapshot() {
         );
         assert_rows!(
             tables,
-            "show variables like '%history_size'",
+            "show variables like '%waits_history_size'",
             [["performance_schema_events_waits_history_size", 10]]
         );
         assert_eq!(tables.rows("DESCRIBE setup_consumers")[1][0], "ENABLED");

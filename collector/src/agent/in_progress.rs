@@ -79,7 +79,8 @@ impl Collector {
         let path = wait.flags.has(Flags::BY_PATH).then(|| typed_path(&wait));
         let nearby = wait.class.is_synch().then(|| proc::read_words(tid, Address(wait.object)));
         // What was read belongs to this wait only if the thread is still in it.
-        self.raw_wait(pid, tid).filter(|again| *again == wait)?;
+        let identity = |it: &Wait| (it.sequence, it.registers, it.object);
+        self.raw_wait(pid, tid).filter(|again| identity(again) == identity(&wait))?;
         (wait.end, wait.waker, wait.nearby) =
             (clock::now(), Tid(0), nearby.flatten().unwrap_or_default());
         wait.flags.set(Flags::WHOLE_STACK, self.wants_stack(&wait));

@@ -34,6 +34,8 @@ pub struct Targets {
     pub live: HashMap<Pid, Target>,
     modules: Modules,
     users: HashMap<Uid, Arc<str>>,
+    /// Read ahead for a command that is yet to map them.
+    expected: Vec<Arc<Module>>,
     /// Those that the user named.
     roots: HashSet<Pid>,
     on_end: Box<dyn Fn() + Send>,
@@ -45,6 +47,7 @@ impl Targets {
             live: HashMap::new(),
             modules: Modules::new(Arc::clone(&store.counter(Counter::Symbols).memory)),
             users: HashMap::new(),
+            expected: Vec::new(),
             roots: HashSet::new(),
             on_end,
         }
@@ -87,7 +90,7 @@ impl Collector {
     pub fn attach(&mut self, pids: &[Pid]) -> Result<Reply> {
         // Symbols are read while no wait can yet be held up by it.
         let early: Vec<_> = pids.iter().map(|&pid| self.targets.read_mappings(pid)).collect();
-        early.iter().filter_map(|target| target.space.modules().next()).for_each(|it| it.preload());
+        early.iter().flat_map(|target| target.space.modules()).for_each(|it| it.preload());
         pids.iter().try_for_each(|&pid| self.attach_one(pid))?;
         let found = self.probes.take_sleepers().into_iter().map(|it| (it.tid, it.registers));
         self.sleepers.extend(found.filter(|&(tid, _)| self.writer.has_thread(tid)));
@@ -125,6 +128,7 @@ impl Collector {
             self.targets.open_by_name(pid, path.as_os_str().as_bytes())
         };
         let program = open(program);
+        program.preload();
         let interpreter = program.interpreter().map(|path| open(OsStr::from_bytes(path).as_ref()));
         let named: Vec<_> = self
             .uprobes
@@ -139,6 +143,7 @@ impl Collector {
         modules.extend(
             [program].into_iter().chain(interpreter).chain(named).map(|module| (pid, module)),
         );
+        self.targets.expected = modules.iter().map(|(_, module)| Arc::clone(module)).collect();
         Ok(self.uprobes.attach(modules))
     }
 

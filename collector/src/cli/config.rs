@@ -8,7 +8,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::options::{Init, SWITCHES, Settings, rule};
+use super::settings::{Init, SWITCHES, Settings, rule};
 use crate::{store::variables::Variable, text};
 
 const OPTIONS: [&str; 7] = ["socket", "uprobes", "instrument", "set", "init", "save", "quiet"];

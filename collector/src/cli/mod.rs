@@ -11,6 +11,7 @@ mod render;
 mod report;
 mod run;
 mod save;
+mod settings;
 mod setup;
 mod show;
 mod sudo;

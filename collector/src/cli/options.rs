@@ -5,13 +5,15 @@ use std::path::PathBuf;
 use anyhow::{Context as _, Result};
 use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches};
 
-use super::{config, render::Format};
+use super::{
+    config,
+    render::Format,
+    settings::{Init, SWITCHES, Settings, rule},
+};
 use crate::{
-    instrument::{Family, Pattern, Rule, Spec},
+    instrument::Rule,
     serve::Client,
     sql::{Database, snapshot},
-    store::variables::Variable,
-    text,
 };
 
 #[derive(Args)]
@@ -40,20 +42,6 @@ pub struct Reading {
     /// csv and json carry raw numbers: picoseconds and bytes
     #[arg(long, value_enum, default_value_t)]
     pub format: Format,
-}
-
-/// A flag that switches instruments: its name, what it sets ENABLED and TIMED to, and its help.
-pub type Switch = (&'static str, Option<bool>, Option<bool>, &'static str);
-
-pub const SWITCHES: [Switch; 4] = [
-    ("enable", Some(true), None, "Enable the instruments that match; % and * match anything"),
-    ("disable", Some(false), None, "Disable the instruments that match"),
-    ("timed", None, Some(true), "Time the instruments that match"),
-    ("untimed", None, Some(false), "Only count the instruments that match"),
-];
-
-pub fn rule(&(_, enabled, timed, _): &Switch, pattern: &str) -> Rule {
-    Rule { pattern: Pattern::glob(pattern.trim()), enabled, timed }
 }
 
 /// The switches in the order given, which clap's derive would lose.
@@ -118,62 +106,6 @@ pub struct Tracing {
     /// Print no report
     #[arg(short, long)]
     quiet: bool,
-}
-
-/// SQL to run at the start.
-pub struct Init {
-    pub sql: String,
-    /// A config file and the line in it on which the SQL begins.
-    pub origin: Option<(PathBuf, usize)>,
-}
-
-/// The config file and the options, together.
-#[derive(Default)]
-pub struct Settings {
-    pub socket: Option<PathBuf>,
-    pub rules: Vec<Rule>,
-    pub uprobes: Vec<Family>,
-    pub specs: Vec<Spec>,
-    pub variables: Vec<(Variable, i64)>,
-    pub init: Vec<Init>,
-    pub save: Option<PathBuf>,
-    pub quiet: bool,
-}
-
-impl Settings {
-    pub fn set(&mut self, name: &str, value: &str) -> Result<()> {
-        let variable = Variable::named(name)?;
-        self.variables.push((variable, variable.parse(value)?));
-        Ok(())
-    }
-
-    /// `NAME=VALUE`
-    pub fn assign(&mut self, assignment: &str) -> Result<()> {
-        let parts = assignment.split_once('=');
-        let (name, value) =
-            parts.with_context(|| format!("expected NAME=VALUE, not '{assignment}'"))?;
-        self.set(name, value)
-    }
-
-    pub fn add_spec(&mut self, spec: &str) -> Result<()> {
-        self.specs.push(spec.parse()?);
-        Ok(())
-    }
-
-    /// A list with commas.
-    pub fn add_uprobes(&mut self, list: &str) -> Result<()> {
-        for name in list.split(',').map(str::trim) {
-            let chosen = |family: &Family| {
-                ["all", family.name()].iter().any(|it| it.eq_ignore_ascii_case(name))
-            };
-            let families: Vec<_> = Family::ALL.into_iter().filter(chosen).collect();
-            let hint = || text::suggestion(name, Family::ALL.map(Family::name));
-            anyhow::ensure!(!families.is_empty(), "unknown uprobe family '{name}'{}", hint());
-            self.uprobes.retain(|family| !chosen(family));
-            self.uprobes.extend(families);
-        }
-        Ok(())
-    }
 }
 
 impl Tracing {

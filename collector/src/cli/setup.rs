@@ -6,9 +6,10 @@ use anyhow::{Context as _, Result};
 
 use super::{
     config,
-    options::{Init, Reading, Rules, Settings},
+    options::{Reading, Rules},
     output,
     render::{self, Format},
+    settings::{Init, Settings},
 };
 use crate::{
     sql::{Answer, Database, Script},

@@ -6,9 +6,10 @@ use anyhow::{Context as _, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::{
-    options::Settings,
     output::{self, Stream},
-    report, save, setup,
+    report, save,
+    settings::Settings,
+    setup,
 };
 use crate::{
     agent::Agent,

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{elf::Elf, module::open_regular};
+use super::elf::{Elf, MAX_SECTION, open_regular};
 
 const DIRECTORY: &str = "/usr/lib/debug";
 
@@ -22,7 +22,7 @@ impl Surroundings {
             |root: &PathBuf, path: &PathBuf| root.join(path.strip_prefix("/").unwrap_or(path));
         let mut candidates =
             paths.iter().flat_map(|path| self.roots.iter().map(move |root| under(root, path)));
-        candidates.find_map(|path| Elf::parse(open_regular(&path, None)?.0).filter(&fits))
+        candidates.find_map(|path| Elf::parse(open_regular(&path, None)?).filter(&fits))
     }
 
     /// By build id, then by debuglink. A file of another build would give wrong lines, and is refused.
@@ -82,7 +82,7 @@ fn by_build_id(id: &[u8]) -> Option<PathBuf> {
 fn crc(elf: &Elf) -> Option<u32> {
     let (mut file, mut buffer) = (&elf.file, vec![0; 1 << 16]);
     std::io::Seek::rewind(&mut file).ok()?;
-    let (mut file, mut hash) = (file.take(super::elf::MAX_SECTION), crc32fast::Hasher::new());
+    let (mut file, mut hash) = (file.take(MAX_SECTION), crc32fast::Hasher::new());
     loop {
         match file.read(&mut buffer).ok()? {
             0 => return Some(hash.finalize()),

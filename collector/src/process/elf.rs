@@ -1,7 +1,15 @@
 //! Reads an ELF file piece by piece. It is not mapped: a target could then crash us by truncating it.
 
-use std::{fs::File, os::unix::fs::FileExt as _};
+use std::{
+    fs::File,
+    os::{
+        fd::AsRawFd as _,
+        unix::fs::{FileExt as _, MetadataExt as _, OpenOptionsExt as _},
+    },
+    path::Path,
+};
 
+use nix::libc;
 use object::{
     CompressedData, CompressionFormat, LittleEndian, ReadCache,
     elf::{self, CompressionHeader64, FileHeader64},
@@ -122,4 +130,14 @@ impl Elf {
     pub fn read_at(&self, address: u64, size: u64) -> Option<Vec<u8>> {
         self.read(self.file_offset(address)?, size)
     }
+}
+
+/// Looks before it opens, since opening a FIFO blocks and opening a device can act.
+pub fn open_regular(path: &Path, inode: Option<u64>) -> Option<File> {
+    let handle = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
+    let it = handle.metadata().ok()?;
+    if !it.is_file() || inode.is_some_and(|inode| inode != it.ino()) {
+        return None;
+    }
+    File::open(format!("/proc/self/fd/{}", handle.as_raw_fd())).ok()
 }

@@ -3,20 +3,23 @@
 use std::{
     collections::HashMap,
     fs::File,
-    os::{
-        fd::AsRawFd as _,
-        unix::fs::{MetadataExt as _, OpenOptionsExt as _},
-    },
+    os::unix::fs::MetadataExt as _,
     path::{Path, PathBuf},
     sync::{Arc, OnceLock, Weak},
 };
 
 use collector_common::Pid;
-use nix::libc;
 
 use super::{
-    LibraryPoint, debug_file::Surroundings, elf::Elf, glibc::Glibc, lines::Lines, proc,
-    symbols::Symbols, unwind::UnwindTable, wrappers,
+    LibraryPoint,
+    debug_file::Surroundings,
+    elf::{Elf, open_regular},
+    glibc::Glibc,
+    lines::Lines,
+    proc,
+    symbols::Symbols,
+    unwind::UnwindTable,
+    wrappers,
 };
 use crate::{arch::code::Function, memory::Meter};
 
@@ -131,7 +134,7 @@ impl Drop for Module {
 }
 
 #[derive(PartialEq, Eq, Hash)]
-pub(super) enum Identity {
+enum Identity {
     /// Device, inode, size and time of change.
     File([u64; 5]),
     Missing(String),
@@ -159,11 +162,17 @@ impl Modules {
         candidates: &[PathBuf],
     ) -> Arc<Module> {
         let name = path.rsplit('/').next().unwrap_or(path).trim_end_matches(" (deleted)");
-        let found = candidates.iter().find_map(|candidate| open_regular(candidate, inode));
-        let (file, identity) = found.map_or_else(
-            || (None, Identity::Missing(path.to_owned())),
-            |(file, identity)| (Some(file), identity),
-        );
+        let file = candidates.iter().find_map(|candidate| open_regular(candidate, inode));
+        let identity = match file.as_ref().and_then(|file| file.metadata().ok()) {
+            Some(it) => Identity::File([
+                it.dev(),
+                it.ino(),
+                it.len(),
+                it.mtime() as u64,
+                it.mtime_nsec() as u64,
+            ]),
+            None => Identity::Missing(path.to_owned()),
+        };
         if let Some(module) = self.known.get(&identity).and_then(Weak::upgrade) {
             return module;
         }
@@ -193,16 +202,4 @@ impl Modules {
         self.known.insert(identity, Arc::downgrade(&module));
         module
     }
-}
-
-/// Looks before it opens, since opening a FIFO blocks and opening a device can act.
-pub(super) fn open_regular(path: &Path, inode: Option<u64>) -> Option<(File, Identity)> {
-    let handle = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
-    let it = handle.metadata().ok()?;
-    if !it.is_file() || inode.is_some_and(|inode| inode != it.ino()) {
-        return None;
-    }
-    let file = File::open(format!("/proc/self/fd/{}", handle.as_raw_fd())).ok()?;
-    let identity = [it.dev(), it.ino(), it.len(), it.mtime() as u64, it.mtime_nsec() as u64];
-    Some((file, Identity::File(identity)))
 }

@@ -111,6 +111,8 @@ fn respell(all: &[Token<'_>]) -> String {
         _ if lacks_as == Some(&at) => "AS SELECT".to_owned(),
         _ if drops == Some(&at) => String::new(),
         Class::Blank if token.text.starts_with('#') => "\n".to_owned(),
+        // Such as a no-break space, pasted from a web page.
+        Class::Blank if token.text.trim().is_empty() && !token.text.is_ascii() => " ".to_owned(),
         Class::Symbol if token.text == "/" => DIVIDE.to_owned(),
         Class::Symbol if token.text == "<=>" => " IS ".to_owned(),
         Class::Word if token.is("DIV") => "/".to_owned(),

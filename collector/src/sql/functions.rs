@@ -33,12 +33,6 @@ impl ToSql for Value {
     }
 }
 
-/// Text counts as the number that it begins with, or as zero.
-pub fn number(value: &Value) -> f64 {
-    let leading = |text: &str| text.split_whitespace().next()?.parse().ok();
-    value.as_number().or_else(|| leading(value.as_text()?)).unwrap_or(0.0)
-}
-
 fn whole(number: f64) -> Value {
     if number.abs() < 9e18 { Value::Integer(number as i64) } else { Value::Real(number) }
 }
@@ -58,7 +52,7 @@ fn truncate(value: &Value, digits: f64) -> Value {
     if matches!(value, Value::Integer(_)) && digits >= 0.0 {
         return value.clone();
     }
-    let (scale, number) = (10f64.powi(digits.clamp(-300.0, 300.0) as i32), number(value));
+    let (scale, number) = (10f64.powi(digits.clamp(-300.0, 300.0) as i32), value.to_number());
     // 0.29 * 100 falls just short of 29.
     let nearest = (number * scale).round();
     let cut = if nearest / scale == number { nearest } else { (number * scale).trunc() };
@@ -69,7 +63,7 @@ fn extreme(values: &[Value], wanted: std::cmp::Ordering) -> Value {
     let order = |a: &Value, b: &Value| match (a, b) {
         (Value::Integer(a), Value::Integer(b)) => a.cmp(b),
         (Value::Text(a), Value::Text(b)) => a.cmp(b),
-        _ => number(a).total_cmp(&number(b)),
+        _ => a.to_number().total_cmp(&b.to_number()),
     };
     let best =
         values.iter().reduce(|best, next| if order(next, best) == wanted { next } else { best });
@@ -77,7 +71,7 @@ fn extreme(values: &[Value], wanted: std::cmp::Ordering) -> Value {
 }
 
 fn round_with(value: &Value, round: fn(f64) -> f64) -> Value {
-    if matches!(value, Value::Integer(_)) { value.clone() } else { whole(round(number(value))) }
+    if matches!(value, Value::Integer(_)) { value.clone() } else { whole(round(value.to_number())) }
 }
 
 type Scalar = fn(&[Value]) -> Value;
@@ -85,15 +79,15 @@ type Scalar = fn(&[Value]) -> Value;
 /// Each with its number of arguments; -1 is any.
 #[rustfmt::skip]
 const SCALARS: &[(&[&str], i32, Scalar)] = &[
-    (&["format_pico_time", "format_time"], 1, |it| units::format_pico_time(number(&it[0])).into()),
-    (&["format_bytes"], 1, |it| units::format_bytes(number(&it[0])).into()),
+    (&["format_pico_time", "format_time"], 1, |it| units::format_pico_time(it[0].to_number()).into()),
+    (&["format_bytes"], 1, |it| units::format_bytes(it[0].to_number()).into()),
     (&["concat"], -1, |it| it.iter().map(Value::to_string).collect::<String>().into()),
-    (&["substring_index"], 3, |it| substring_index(&it[0].to_string(), &it[1].to_string(), number(&it[2])).into()),
-    (&["left"], 2, |it| it[0].to_string().chars().take(number(&it[1]) as usize).collect::<String>().into()),
-    (&["truncate"], 2, |it| truncate(&it[0], number(&it[1]))),
+    (&["substring_index"], 3, |it| substring_index(&it[0].to_string(), &it[1].to_string(), it[2].to_number()).into()),
+    (&["left"], 2, |it| it[0].to_string().chars().take(it[1].to_number() as usize).collect::<String>().into()),
+    (&["truncate"], 2, |it| truncate(&it[0], it[1].to_number())),
     (&["floor"], 1, |it| round_with(&it[0], f64::floor)),
     (&["ceil", "ceiling"], 1, |it| round_with(&it[0], f64::ceil)),
-    (&["pow", "power"], 2, |it| number(&it[0]).powf(number(&it[1])).into()),
+    (&["pow", "power"], 2, |it| it[0].to_number().powf(it[1].to_number()).into()),
     (&["greatest"], -1, |it| extreme(it, std::cmp::Ordering::Greater)),
     (&["least"], -1, |it| extreme(it, std::cmp::Ordering::Less)),
 ];

@@ -5,7 +5,6 @@ use rusqlite::{
     functions::{Aggregate, Context, WindowAggregate},
 };
 
-use super::functions::number;
 use crate::tables::Value;
 
 pub struct Sum;
@@ -24,7 +23,7 @@ impl Total {
             Value::Null => return Ok(()),
             Value::Integer(whole) => self.whole += i128::from(whole) * i128::from(sign),
             other => {
-                self.real += number(&other) * sign as f64;
+                self.real += other.to_number() * sign as f64;
                 self.reals += sign;
             }
         }

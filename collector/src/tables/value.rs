@@ -33,6 +33,12 @@ impl Value {
         }
     }
 
+    /// As MySQL converts: text counts as the number that it begins with, or as zero.
+    pub fn to_number(&self) -> f64 {
+        let leading = |text: &str| text.split_whitespace().next()?.parse().ok();
+        self.as_number().or_else(|| leading(self.as_text()?)).unwrap_or(0.0)
+    }
+
     /// Zero stands for none.
     fn id(number: u64) -> Self {
         if number == 0 { Self::Null } else { number.into() }

@@ -2,10 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use collector_common::{Class, Nanos, Op, Pid, Tid};
+use collector_common::{Address, Class, Nanos, Op, Pid, Tid};
 use waitscope::{
     instrument::{IoKind, SynchKind},
-    store::{Container, Gauge, Level, Store, Subject, Writer, variables::Variable},
+    store::{Container, Gauge, Handle, Level, LockId, Store, Subject, Writer, variables::Variable},
 };
 
 use crate::{
@@ -46,6 +46,21 @@ fn request(writer: &mut Writer, size: Variable, n: u32) {
             io(IoKind::File, Some(Class::FLOCK), Op::WRITE_LOCK)
         }
         Variable::CallSites => _ = writer.add_site(Line),
+        Variable::Stacks => _ = writer.add_stack(Line, 0),
+        Variable::StackStat => {
+            let mut wait = wait(MAIN, instrument(Class::POLL), Op::IDLE, 5);
+            wait.stack = writer.add_stack(Line, 0).unwrap();
+            writer.record(&wait, Subject::None);
+        }
+        Variable::HoldStat => {
+            let (kind, address) = (SynchKind::Mutex, Address(n.into()));
+            writer.record_hold(
+                MAIN,
+                LockId { kind, instrument: kind.anonymous(), address },
+                None,
+                Handle::NONE,
+            );
+        }
         Variable::SourceStat => {
             let mut wait = wait(MAIN, instrument(Class::POLL), Op::IDLE, 5);
             wait.site = writer.add_site(Line).unwrap();
@@ -81,6 +96,9 @@ fn records(store: &Store, size: Variable) -> Option<usize> {
         Variable::ActorStat => store.actor_stats.iter().count(),
         Variable::CallSites => store.sites.iter().count(),
         Variable::SourceStat => store.source_stats.iter().count(),
+        Variable::Stacks => store.stacks.iter().count(),
+        Variable::StackStat => store.stack_stats.iter().count(),
+        Variable::HoldStat => store.hold_stats.iter().count(),
         Variable::TableInstances => store.tables.iter().count(),
         Variable::TableHandles => store.table_handles.iter().count(),
         Variable::TableLockStat => store.lock_stats.iter().count(),
@@ -94,7 +112,7 @@ fn containers() -> Vec<Variable> {
     let empty = writer(&[]);
     let sizes: Vec<_> =
         Variable::ALL.iter().copied().filter(|&it| records(empty.store(), it).is_some()).collect();
-    assert_eq!(sizes.len(), 22);
+    assert_eq!(sizes.len(), 25);
     sizes
 }
 

@@ -4,90 +4,13 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::{Line, Part, Report, Section};
-use crate::{
-    cli::render::plural,
-    sql::Database,
-    tables::{Value, explain_loss},
-    units::short_time,
+use super::{
+    Line, Part, Report, Section,
+    names::{class_of, short_name},
+    rows::{Row, TOTALS, rows, top, used_instruments},
+    waiting::{blocked, deadlocks},
 };
-
-/// The start of an instrument's name, its class, and the section for that class.
-const CLASSES: &[(&str, &str, Section)] = &[
-    ("wait/synch/mutex/", "mutexes", Section::Locks),
-    ("wait/synch/rwlock/", "read-write locks", Section::Locks),
-    ("wait/synch/sem/", "semaphores", Section::Locks),
-    ("wait/synch/barrier/", "barriers", Section::Locks),
-    ("wait/lock/file/", "file locks", Section::Locks),
-    ("wait/synch/futex/", "other futexes", Section::Futexes),
-    ("wait/io/file/", "file I/O", Section::Files),
-    ("wait/io/async/", "asynchronous I/O", Section::Files),
-    ("wait/io/socket/", "socket I/O", Section::Sockets),
-    ("wait/io/pipe/", "pipe I/O", Section::Pipes),
-    ("wait/synch/cond/", "condition waits", Section::SetApart),
-    ("wait/synch/join/", "joining threads", Section::SetApart),
-    ("wait/idle/poll", "poll, select and epoll", Section::SetApart),
-    ("wait/idle/sleep", "sleeping", Section::SetApart),
-    ("wait/idle/child", "waiting for children", Section::SetApart),
-];
-
-fn class_of(instrument: &str) -> (&'static str, Section) {
-    let class = CLASSES.iter().find(|(prefix, ..)| instrument.starts_with(prefix));
-    class.map_or(("functions", Section::Functions), |&(_, class, section)| (class, section))
-}
-
-struct Row(Vec<Value>);
-
-impl Row {
-    fn text(&self, at: usize) -> Option<String> {
-        self.0.get(at).filter(|value| **value != Value::Null).map(Value::to_string)
-    }
-
-    fn name(&self) -> String {
-        self.text(0).unwrap_or_default()
-    }
-
-    fn number(&self, at: usize) -> Option<f64> {
-        self.0.get(at)?.as_number()
-    }
-
-    /// For a row that begins with a name and [`TOTALS`].
-    fn line(&self) -> Line {
-        Line {
-            name: self.name(),
-            count: self.number(1),
-            total: self.number(2),
-            max: self.number(3),
-            ..Line::default()
-        }
-    }
-
-    /// For a row of [`used_instruments`].
-    fn line_with_quantiles(&self) -> Line {
-        Line { quantiles: [4, 5, 6, 7].map(|at| self.number(at)), ..self.line() }
-    }
-}
-
-fn used_instruments(tier: &str) -> String {
-    format!(
-        "SELECT EVENT_NAME, {TOTALS}, QUANTILE_50, QUANTILE_95, QUANTILE_99, QUANTILE_999 \
-         FROM events_{tier}_summary_global_by_event_name WHERE COUNT_STAR > 0"
-    )
-}
-
-const TOTALS: &str = "COUNT_STAR, SUM_TIMER_WAIT, MAX_TIMER_WAIT";
-
-fn rows(database: &mut dyn Database, sql: &str) -> Result<Vec<Row>> {
-    Ok(database.execute(sql)?.rows.into_iter().map(Row).collect())
-}
-
-/// Keeps the `limit` lines with the most time.
-fn top(section: Section, mut lines: Vec<Line>, limit: usize) -> Part {
-    let key = |line: &Line| (line.total.unwrap_or(0.0), line.count.unwrap_or(0.0));
-    lines.sort_by(|a, b| key(b).0.total_cmp(&key(a).0).then(key(b).1.total_cmp(&key(a).1)));
-    lines.truncate(limit);
-    Part { section, lines, more: 0 }
-}
+use crate::{cli::render::plural, sql::Database, tables::explain_loss, units::short_time};
 
 pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
     let instruments = rows(database, &used_instruments("waits"))?;
@@ -98,14 +21,14 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
              WHERE EVENT_NAME NOT LIKE 'wait/io/%' ORDER BY SUM_TIMER_WAIT DESC, COUNT_STAR DESC"
         ),
     )?;
-    let (mut apart, mut busy): (Vec<_>, Vec<_>) = classes(database, &instruments)?
+    let (apart, mut busy): (Vec<_>, Vec<_>) = classes(database, &instruments)?
         .into_iter()
         .partition(|(section, _)| *section == Section::SetApart);
     let locks = |chosen: &dyn Fn(&str) -> bool| locks(&instruments, &sites, chosen);
     let in_section = |section| locks(&|name| class_of(name).1 == section);
 
     let mut set_apart =
-        top(Section::SetApart, apart.drain(..).map(|(_, line)| line).collect(), usize::MAX);
+        top(Section::SetApart, apart.into_iter().map(|(_, line)| line).collect(), usize::MAX);
     if let Some(at) = set_apart.lines.iter().position(|line| line.name == "condition waits") {
         let conditions =
             top(Section::SetApart, locks(&|name| name.starts_with("wait/synch/cond/")), 2).lines;
@@ -194,18 +117,6 @@ fn classes(database: &mut dyn Database, instruments: &[Row]) -> Result<Vec<(Sect
     Ok(classes.into_values().collect())
 }
 
-/// `mutex hot_lock`, `mutex (no symbol)`, `file lock (flock)`
-fn short_name(instrument: &str) -> String {
-    match instrument.splitn(5, '/').collect::<Vec<_>>()[..] {
-        ["wait", "synch", kind, "pthread" | "os", "anonymous"] => format!("{kind} (no symbol)"),
-        ["wait", "synch", "mutex", "libc", "internal"] => "mutex (inside libc)".to_owned(),
-        ["wait", "synch", "join", ..] => "join".to_owned(),
-        ["wait", "synch", kind, _, symbol] => format!("{kind} {symbol}"),
-        ["wait", "lock", "file", _, call] => format!("file lock ({call})"),
-        _ => instrument.trim_start_matches("wait/").to_owned(),
-    }
-}
-
 /// A line for each named lock, with its worst call site. Locks without a name go by call site.
 fn locks(instruments: &[Row], sites: &[Row], chosen: &dyn Fn(&str) -> bool) -> Vec<Line> {
     let mut lines = Vec::new();
@@ -291,74 +202,6 @@ fn statements(database: &mut dyn Database) -> Result<Part> {
     )?;
     let lines = slowest.iter().map(|row| Line { detail: row.text(4), ..row.line() });
     Ok(top(Section::Statements, lines.collect(), usize::MAX))
-}
-
-/// A part for each cycle, with its threads in the order in which they wait for each other.
-fn deadlocks(database: &mut dyn Database) -> Result<Vec<Part>> {
-    let waiting = rows(
-        database,
-        "SELECT EVENT_NAME, DEADLOCK_ID, WAITING_THREAD_OS_ID, BLOCKING_THREAD_OS_ID, THREAD_NAME, TIMER_ELAPSED, \
-         SOURCE, coalesce(OBJECT_NAME, IF(EVENT_NAME LIKE '%/anonymous', printf('%#x', OBJECT_INSTANCE_BEGIN), NULL)) \
-         FROM deadlocks LEFT JOIN threads ON THREAD_ID = WAITING_THREAD_ID ORDER BY 2, 3",
-    )?;
-    let line = |row: &Row| {
-        let text = |at| row.text(at).unwrap_or_default();
-        let [place, object] = [(6, " at "), (7, " ")]
-            .map(|(at, lead)| row.text(at).map(|it| format!("{lead}{it}")).unwrap_or_default());
-        let what = match short_name(&row.name()) {
-            name if name == "join" => format!("the end of {}{place}", text(3)),
-            name => format!("{name}{object}{place}, held by {}", text(3)),
-        };
-        Line {
-            name: format!("{} (thread {})", text(4), text(2)),
-            total: row.number(5),
-            detail: Some(what),
-            ..Line::default()
-        }
-    };
-    let part = |cycle: &[Row]| {
-        let next = |row: &&Row| cycle.iter().find(|other| other.0.get(2) == row.0.get(3));
-        let chain = std::iter::successors(cycle.first(), next).take(cycle.len());
-        Part { section: Section::Deadlock, lines: chain.map(line).collect(), more: 0 }
-    };
-    Ok(waiting.chunk_by(|a, b| a.0.get(1) == b.0.get(1)).map(part).collect())
-}
-
-fn blocked(database: &mut dyn Database, notes: &mut Vec<String>) -> Result<Part> {
-    const LIMIT: usize = 5;
-    let waiting = rows(
-        database,
-        "SELECT EVENT_NAME, w.THREAD_OS_ID, THREAD_NAME, TIMER_ELAPSED, OPERATION, OBJECT_NAME, SOURCE, \
-         (SELECT THREAD_OS_ID FROM threads WHERE THREAD_ID = BLOCKING_THREAD_ID) \
-         FROM events_waits_current w LEFT JOIN threads USING (THREAD_ID) WHERE END_EVENT_ID IS NULL \
-         ORDER BY TIMER_ELAPSED IS NOT NULL, TIMER_ELAPSED DESC",
-    )?;
-    let (idle, mut busy): (Vec<_>, Vec<_>) =
-        waiting.iter().partition(|row| class_of(&row.name()).1 == Section::SetApart);
-    if !idle.is_empty() {
-        let verb = if idle.len() == 1 { "is" } else { "are" };
-        notes.push(format!(
-            "{} {verb} idle or in a condition wait now.",
-            plural(idle.len() as u64, "thread")
-        ));
-    }
-    busy.sort_by_key(|row| class_of(&row.name()).1 != Section::Locks);
-    let line = |row: &&Row| {
-        let text = |at| row.text(at).unwrap_or_default();
-        let what = row
-            .text(5)
-            .map_or_else(|| short_name(&row.name()), |object| format!("{} {object}", text(4)));
-        let holder = row.text(7).map(|tid| format!(", behind {tid}")).unwrap_or_default();
-        let place = row.text(6).map(|source| format!(" at {source}")).unwrap_or_default();
-        Line {
-            name: format!("{} (thread {})", text(2), text(1)),
-            total: row.number(3),
-            detail: Some(what + &place + &holder),
-            ..Line::default()
-        }
-    };
-    let lines = busy.iter().take(LIMIT).map(line).collect();
-    Ok(Part { section: Section::Blocked, lines, more: busy.len().saturating_sub(LIMIT) })
 }
 
 fn lost(database: &mut dyn Database) -> Result<Part> {

@@ -2,6 +2,9 @@
 
 mod gather;
 mod layout;
+mod names;
+mod rows;
+mod waiting;
 
 use anyhow::Result;
 
