@@ -117,8 +117,12 @@ pub fn join_counted_call(slot: &mut Slot) {
 /// Dates a wait from the entry of the library function that made its system call.
 #[inline(never)]
 pub fn start_at_library(slot: &mut Slot) {
+    const LIBRARY_FRAMES: u64 = 1024;
     let call = slot.call;
-    if slot.switches.probed.contains(slot.wait.class.family()) && is_within(&call, slot) {
+    // The function's own system call may have been no wait, and this one be another's.
+    let next = call.sequence.wrapping_add(1) == slot.wait.sequence
+        && call.sp.0.wrapping_sub(slot.wait.registers.sp.0) < LIBRARY_FRAMES;
+    if next && slot.switches.probed.contains(slot.wait.class.family()) && is_within(&call, slot) {
         slot.wait.flags.set(Flags::FROM_LIBRARY, true);
         if slot.wait.flags.has(Flags::TIMED) {
             slot.wait.start = call.start;

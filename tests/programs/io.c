@@ -2,9 +2,11 @@
 #include "puppet.h"
 
 #include <arpa/inet.h>
+#include <linux/io_uring.h>
 #include <poll.h>
 #include <sys/eventfd.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <sys/sendfile.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -233,11 +235,25 @@ static long compat(long unused) {
     return -result;
 }
 
+/* Leaves an io_uring worker thread behind, if the kernel allows one. Returns 0 if it does. */
+static long uring_worker(long unused) {
+    struct io_uring_params layout = {0};
+    int ring = syscall(SYS_io_uring_setup, 1, &layout);
+    if (ring < 0)
+        return 1;
+    struct io_uring_sqe *entry = mmap(0, sizeof *entry, PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQES);
+    char *queue = mmap(0, layout.sq_off.array + 4, PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQ_RING);
+    *entry = (struct io_uring_sqe){.opcode = IORING_OP_FSYNC, .fd = create("data")};
+    *(volatile unsigned *)(queue + layout.sq_off.tail) = 1;
+    return syscall(SYS_io_uring_enter, ring, 1, 1, IORING_ENTER_GETEVENTS, NULL, 0) != 1;
+}
+
 int main(int count, char **arguments) {
     static const struct step steps[] = {
         STEP(data), STEP(short_lived), STEP(many), STEP(writes), STEP(threads), STEP(copy),
         STEP(tcp), STEP(local), STEP(udp), STEP(assorted), STEP(hostile_names), STEP(hold),
-        STEP(release), STEP(lock_files), STEP(unlock_file), STEP(child), STEP(compat), {0},
+        STEP(release), STEP(lock_files), STEP(unlock_file), STEP(child), STEP(compat),
+        STEP(uring_worker), {0},
     };
     return obey(steps, arguments);
 }

@@ -134,3 +134,15 @@ fn a_finished_wait_names_the_owner_or_the_thread_that_ended_it() {
         [["wait/synch/mutex/locks/hot_lock", 1, site("locks.c", "mutex")]]
     );
 }
+
+#[test]
+fn an_io_uring_worker_is_not_taken_for_a_blocked_thread() {
+    let lab = lab!();
+    let mut puppet = lab.start(&lab.compile("io", &[]));
+    if puppet.step("uring_worker") != 0 {
+        return eprintln!("this kernel allows no io_uring");
+    }
+    let agent = lab.attach(puppet.pid(), &[]);
+    assert_rows!(agent, "SELECT count(*) FROM threads WHERE THREAD_NAME LIKE 'iou-wrk%'", [[1]]);
+    assert_rows!(agent, "SELECT THREAD_OS_ID FROM events_waits_current", [[puppet.pid()]]);
+}

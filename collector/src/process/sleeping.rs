@@ -17,6 +17,10 @@ pub fn wait_of(pid: Pid, tid: Tid) -> Option<Wait> {
     let hex = |word: &str| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok();
     let words: Vec<_> = rest.split_whitespace().map(hex).collect::<Option<_>>()?;
     let (arguments, &[sp, ip]) = words.split_first_chunk::<6>()? else { return None };
+    // An io_uring worker never leaves the kernel, and shows the call of the thread that made it.
+    if ip == 0 {
+        return None;
+    }
     let call = *arch::calls::table().get(number.parse::<usize>().ok()?)?;
     let mut wait = Wait {
         class: call.class,

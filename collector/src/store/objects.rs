@@ -164,7 +164,9 @@ impl Writer {
         let key = name_key(&self.objects.hasher, (name, instrument));
         let pool = &self.objects.io[kind as usize];
         let instance = pool.find(key).unwrap_or_default();
-        let known = pool.label(instance).filter(|it| it.socket.as_deref() == socket.as_ref());
+        let known = pool
+            .label(instance)
+            .filter(|it| socket.is_none() || it.socket.as_deref() == socket.as_ref());
         let label = known.unwrap_or_else(|| {
             let label = Label::new(name, None, socket, self.store.counter(Counter::Names));
             // A socket gets its addresses when it connects.

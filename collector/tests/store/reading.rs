@@ -11,9 +11,9 @@ use std::{
 use anyhow::Result;
 use collector_common::{Class, Op, Pid};
 use waitscope::{
-    instrument::SynchKind,
+    instrument::{IoKind, SynchKind},
     sql::{Database as _, Session},
-    store::{Edit, Remote, Store, Subject, Writer, variables::Variable},
+    store::{Edit, Remote, SocketAddress, Store, Subject, Writer, variables::Variable},
     tables::{Context, Value},
 };
 
@@ -129,6 +129,17 @@ fn a_total_is_never_short_or_double_while_records_are_recycled() {
         done.store(true, SeqCst);
     });
     assert_eq!(wrong, []);
+}
+
+#[test]
+fn a_socket_keeps_its_address_when_it_is_named_without_one() {
+    let mut writer = writer(&[]);
+    let (tid, id) = (start(&mut writer, 1, account(0, 0)), instrument(Class::TCP));
+    let address = SocketAddress { peer: "127.0.0.1:80".parse().ok(), ..SocketAddress::default() };
+    let mut socket = writer.io_object(IoKind::Socket, id, "socket:[1]", Some(address));
+    writer.record(&wait(tid, id, Op::READ, 5), Subject::Io(&mut socket));
+    let unaddressed = writer.io_object(IoKind::Socket, id, "socket:[1]", None);
+    assert_eq!(unaddressed.label.object_name(), "127.0.0.1:80");
 }
 
 #[test]

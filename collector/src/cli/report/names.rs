@@ -11,12 +11,13 @@ const CLASSES: &[(&str, &str, Section)] = &[
     ("wait/lock/file/", "file locks", Section::Locks),
     ("wait/synch/futex/", "other futexes", Section::Futexes),
     ("wait/io/file/", "file I/O", Section::Files),
-    ("wait/io/async/", "asynchronous I/O", Section::Files),
     ("wait/io/socket/", "socket I/O", Section::Sockets),
     ("wait/io/pipe/", "pipe I/O", Section::Pipes),
     ("wait/synch/cond/", "condition waits", Section::SetApart),
     ("wait/synch/join/", "joining threads", Section::SetApart),
     ("wait/idle/poll", "poll, select and epoll", Section::SetApart),
+    // An event loop or a completion thread idles in these calls, as in epoll.
+    ("wait/io/async/", "io_uring and AIO", Section::SetApart),
     ("wait/idle/sleep", "sleeping", Section::SetApart),
     ("wait/idle/child", "waiting for children", Section::SetApart),
 ];
