@@ -23,7 +23,8 @@ fn run_leaves_the_command_its_streams_its_signals_and_its_status() {
 
     let state = "grep -E 'SigIgn|SigBlk' /proc/self/status; ulimit -n; ls /proc/self/fd";
     let traced = succeed(&mut lab.waitscope(&["run", "sh", "-c", state]));
-    assert_eq!(traced, succeed(lab.command("sh").args(["-c", state])));
+    // By its path, so that it is spawned in the same way as waitscope is.
+    assert_eq!(traced, succeed(lab.command("/bin/sh").args(["-c", state])));
 
     let mut run = Running(
         lab.waitscope(&["run", "-q", "sh", "-c", ": > began; exec sleep 60"]).spawn().unwrap(),

@@ -42,6 +42,11 @@ impl<'a> Server<'a> {
         command
     }
 
+    fn status(&self, name: &str) -> i64 {
+        let row = succeed(&mut self.client(&format!("SHOW GLOBAL STATUS LIKE '{name}'")));
+        row.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
     fn sysbench(&self, arguments: &[&str]) -> String {
         let mut command = self.lab.command("sysbench");
         command.args([
@@ -60,13 +65,9 @@ fn a_server_under_load_gives_a_sound_report_and_is_unharmed() {
     let mut server = Server::start(&lab, &[]);
     server.sysbench(&["prepare"]);
     let mut agent = lab.attach(server.process.0.id(), &["--set=ring_buffer_size=64M"]);
-    let sent = || -> i64 {
-        let status = succeed(&mut server.client("SHOW GLOBAL STATUS LIKE 'Bytes_sent'"));
-        status.split_whitespace().nth(1).unwrap().parse().unwrap()
-    };
-    let before = sent();
+    let before = server.status("Bytes_sent");
     server.sysbench(&["--threads=8", "--time=3", "run"]);
-    let by_its_own_count = sent() - before;
+    let by_its_own_count = server.status("Bytes_sent") - before;
 
     assert_eq!(agent.lost("%"), 0);
     let ours = agent.number("SELECT SUM_NUMBER_OF_BYTES_WRITE FROM socket_summary_by_event_name WHERE EVENT_NAME LIKE '%unix'");
@@ -105,7 +106,11 @@ fn digests_of_its_queries_agree_with_the_servers_own() {
     succeed(&mut server.client("TRUNCATE performance_schema.events_statements_summary_by_digest"));
     let instrument = "--instrument=statement/sql/query=mariadbd:mysql_parse,text=arg1";
     let agent = lab.attach(server.process.0.id(), &[instrument, "--set=ring_buffer_size=64M"]);
-    server.sysbench(&["--threads=4", "--time=0", "--events=300", "--db-ps-mode=disable", "run"]);
+    let load = |threads| {
+        server.sysbench(&[threads, "--time=0", "--events=300", "--db-ps-mode=disable", "run"])
+    };
+    // One client, because the server's digest counters can lose updates that race.
+    load("--threads=1");
 
     // The two spell a digest differently, but agree on its letters.
     let key = |text: &str| {
@@ -129,6 +134,13 @@ fn digests_of_its_queries_agree_with_the_servers_own() {
         .map(|(text, count)| (key(text), count.to_owned()));
     assert_eq!(ours, theirs.collect());
     assert_eq!((ours.len(), agent.lost("%")), (19, 0));
+
+    // Its status counters are kept for each thread, and so are exact with many.
+    agent.execute("TRUNCATE events_statements_summary_by_digest");
+    let before = server.status("Com_select");
+    load("--threads=4");
+    let selects = "SELECT sum(COUNT_STAR) FROM events_statements_summary_by_digest WHERE DIGEST_TEXT LIKE 'SELECT%'";
+    assert_eq!(agent.number(selects), server.status("Com_select") - before);
 
     // The queries of the manual's example.
     let page =
