@@ -21,10 +21,10 @@ fn run_leaves_the_command_its_streams_its_signals_and_its_status() {
     assert_eq!((output.status.code(), text(&output.stdout)), (Some(3), "through"));
     assert!(text(&output.stderr).starts_with("waitscope: sh (pid "));
 
-    let state = "grep -E 'SigIgn|SigBlk' /proc/self/status; ulimit -n; ls /proc/self/fd";
+    // Signals 1 to 28. Those from 32 on include glibc's own, which depend on how a process is spawned.
+    let state = "grep -E 'SigIgn|SigBlk' /proc/self/status | grep -o '.......$'; ulimit -n; ls /proc/self/fd";
     let traced = succeed(&mut lab.waitscope(&["run", "sh", "-c", state]));
-    // By its path, so that it is spawned in the same way as waitscope is.
-    assert_eq!(traced, succeed(lab.command("/bin/sh").args(["-c", state])));
+    assert_eq!(traced, succeed(lab.command("sh").args(["-c", state])));
 
     let mut run = Running(
         lab.waitscope(&["run", "-q", "sh", "-c", ": > began; exec sleep 60"]).spawn().unwrap(),
