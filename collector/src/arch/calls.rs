@@ -1,5 +1,7 @@
 //! The system calls that are waits. To add one, add a row.
 
+use std::sync::LazyLock;
+
 use collector_common::{Call, CallTable, Class, MAX_CALLS, NO_ARG, Op, Shape};
 use nix::libc::{self, c_long};
 
@@ -101,7 +103,7 @@ const ROWS: &[(&[c_long], Call)] = &[
     (&[libc::SYS_setuid, libc::SYS_setreuid, libc::SYS_setresuid], special(Shape::SETUID)),
 ];
 
-pub fn table() -> CallTable {
+pub static TABLE: LazyLock<CallTable> = LazyLock::new(|| {
     let mut table = [Call::default(); MAX_CALLS];
     for &(numbers, call) in ROWS {
         for &number in numbers {
@@ -109,4 +111,4 @@ pub fn table() -> CallTable {
         }
     }
     table
-}
+});

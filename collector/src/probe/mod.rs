@@ -102,7 +102,7 @@ pub fn load(ring_size: u32) -> Result<(Programs, Probes, Ring)> {
     });
     let (Ok(layout), Ok(btf)) = (layout, btf) else { bail!("cannot read the kernel's BTF") };
     let (layout, btf) = (Plain(layout?), btf.context("cannot read the kernel's BTF")?);
-    let calls = Plain(arch::calls::table());
+    let calls = Plain(*arch::calls::TABLE);
     let constants = Plain(Constants { ring_size: ring_size.into(), tick: clock::tick() });
     let log_level = log::max_level() as u8;
     let mut ebpf = loader

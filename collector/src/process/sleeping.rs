@@ -21,7 +21,7 @@ pub fn wait_of(pid: Pid, tid: Tid) -> Option<Wait> {
     if ip == 0 {
         return None;
     }
-    let call = *arch::calls::table().get(number.parse::<usize>().ok()?)?;
+    let call = *arch::calls::TABLE.get(number.parse::<usize>().ok()?)?;
     let mut wait = Wait {
         class: call.class,
         op: call.op,

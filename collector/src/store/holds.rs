@@ -65,14 +65,12 @@ impl Writer {
         let (holds, key, stat) =
             (&mut self.objects.holds, HoldStat::key(lock.kind, instance), Stat::of(length));
         let new = HoldStat { head: Head::new(key, self.now), stat: Stat::default(), site };
-        if let Some(handle) = holds.find(key).or_else(|| holds.insert(new, None)) {
-            holds.update(handle, |record| {
-                if stat.max() >= record.stat.max() {
-                    record.site = site;
-                }
-                record.stat.add(&stat);
-            });
-        }
+        holds.upsert(new, None, |record| {
+            if stat.max() >= record.stat.max() {
+                record.site = site;
+            }
+            record.stat.add(&stat);
+        });
     }
 
     /// The lock is no more, so the next at its address is another.

@@ -123,13 +123,8 @@ impl Pool<SourceStat> {
     #[inline]
     pub(super) fn add(&mut self, instrument: InstrumentId, site: Handle, stat: &Stat) {
         let key = [instrument.0.into(), site.number()];
-        match self.find(key) {
-            Some(handle) => _ = self.update(handle, |record| record.stat.add(stat)),
-            None => {
-                _ = self
-                    .insert(SourceStat { head: Head::new(key, Nanos(0)), site, stat: *stat }, None)
-            }
-        }
+        let new = SourceStat { head: Head::new(key, Nanos(0)), site, stat: Stat::default() };
+        self.upsert(new, None, |record| record.stat.add(stat));
     }
 }
 

@@ -101,6 +101,14 @@ impl<T: Pooled, L> Pool<T, L> {
         Some(handle)
     }
 
+    /// Changes the record with the key of `new`, which is inserted first if there is none.
+    #[inline]
+    pub fn upsert(&mut self, mut new: T, label: Option<Arc<L>>, change: impl FnOnce(&mut T)) {
+        if let Some(handle) = self.find(new.head().key).or_else(|| self.insert(new, label)) {
+            self.container.update(handle, change);
+        }
+    }
+
     pub fn remove(&mut self, handle: Handle) -> Option<T> {
         let mut value = self.container.remove(handle)?;
         // A retired record's key may be another's by now.

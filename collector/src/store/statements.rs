@@ -59,11 +59,9 @@ impl Writer {
             (key, label) = (OVERFLOW, None);
         }
         let new = DigestStat { head: Head::new(key, now), first_seen: now, stat: Stat::default() };
-        if let Some(handle) = digests.find(key).or_else(|| digests.insert(new, label)) {
-            digests.update(handle, |record| {
-                record.head.touch(now);
-                record.stat.add(stat);
-            });
-        }
+        digests.upsert(new, label, |record| {
+            record.head.touch(now);
+            record.stat.add(stat);
+        });
     }
 }
