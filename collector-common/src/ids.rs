@@ -20,14 +20,18 @@ macro_rules! number {
 }
 
 number!(
-    /// A process, as the kernel's initial pid namespace numbers it.
+    /// A process, as the agent's pid namespace numbers it.
     Pid(u32)
 );
 number!(
-    /// A thread, as the kernel's initial pid namespace numbers it.
+    /// A thread, as the agent's pid namespace numbers it.
     Tid(u32)
 );
 number!(Uid(u32));
+number!(
+    /// Stands for a path through the code that the agent has unwound before. Zero is none.
+    RouteId(u32)
+);
 number!(
     /// A length of time, or a reading of `CLOCK_MONOTONIC`.
     Nanos(u64)

@@ -8,6 +8,7 @@ mod ids;
 mod layout;
 mod maps;
 mod record;
+mod route;
 
 pub use call::*;
 pub use cookie::*;
@@ -15,6 +16,7 @@ pub use ids::*;
 pub use layout::*;
 pub use maps::*;
 pub use record::*;
+pub use route::*;
 
 /// Declares a one-byte code with named values. Unlike an enum, any byte is a valid value, so a
 /// record can be read straight from the ring.

@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, Class, ClassSet, Flags, Generation, Nanos, Op, Wait, code};
+use crate::{Address, Class, ClassSet, Flags, Generation, Nanos, Op, Pid, Wait, code};
 
 /// Fixed when the probes are loaded.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -11,7 +11,26 @@ pub struct Constants {
     pub ring_size: u64,
     /// The length of a jiffy.
     pub tick: Nanos,
+    /// The inode of the agent's pid namespace, or zero if that is the initial one.
+    pub pid_namespace: u32,
+    /// The BTF id of `struct file`, or zero if the kernel cannot cast a pointer to it.
+    pub file_type: u32,
 }
+
+/// The agent's pid namespace, as the kernel has it.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Namespace {
+    pub address: u64,
+    pub level: u32,
+    pub padding: u32,
+}
+
+/// A bit for each pid that Linux can give.
+pub const TARGET_WORDS: u32 = (1 << 22) / 64;
+
+/// The helper number that stands for `bpf_rdonly_cast` until the agent has looked that up.
+pub const CAST_PLACEHOLDER: i32 = 0x0ca5_7ca5;
 
 /// The flags in force, copied into a thread's slot when a wait begins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -39,14 +58,19 @@ pub struct Control {
     pub name_epoch: u32,
     /// A change makes the probes forget the minimum and maximum of each [`Spill`].
     pub spill_epoch: u32,
+    /// The id of the cgroup, if that is the scope.
+    pub cgroup: u64,
+    /// Never traced.
+    pub agent: Pid,
+    /// Started by `run`, and traced once it runs its own program.
+    pub awaited: Pid,
+    pub scope: Scope,
+    pub padding: [u8; 7],
 }
 
 code! {
-    TargetState {
-        TRACED,
-        /// Started by `run`, and still running our code.
-        UNTIL_EXEC,
-    }
+    /// Which new processes are traced.
+    Scope { CHILDREN, CGROUP, MACHINE }
 }
 
 /// A thread's wait in progress.
@@ -62,7 +86,11 @@ pub struct Slot {
     pub waiting: u8,
     /// The last call was broken by a signal, and `restart_syscall` may resume it.
     pub resumable: u8,
-    pub padding: [u8; 6],
+    /// The agent has had a `HELLO` from the thread.
+    pub greeted: u8,
+    /// The object's name did not fit in the ring, or is not yet final.
+    pub unnamed: u8,
+    pub padding: [u8; 4],
 }
 
 /// The library function that a uprobe last saw the thread enter.
@@ -105,8 +133,6 @@ code! {
         RING_LIFECYCLE,
         /// No slot for a thread, so its wait was not seen.
         SLOT,
-        /// No room for a new process, so it is not traced.
-        TARGET,
         /// A 32-bit system call, whose number means something else.
         COMPAT_CALL,
         /// The arguments of a call could not be read.

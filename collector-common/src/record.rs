@@ -2,12 +2,16 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, Class, FutexCommand, Generation, Nanos, Op, Pid, Tid, Token, Uid, code};
+use crate::{
+    Address, Class, FutexCommand, Generation, Nanos, Op, Pid, RouteId, Tid, Token, Uid, code,
+};
 
 code! {
     Kind {
         /// A [`Wait`], then a copy of the top of the user stack.
         WAIT,
+        /// A [`Brief`].
+        BRIEF,
         /// A [`Path`] that names an object.
         FILE_NAME,
         /// A [`Path`] of code that was mapped.
@@ -20,6 +24,10 @@ code! {
         SPAN,
         /// The rest are a [`Task`].
         FORK, EXEC, EXIT, RENAME, SETUID,
+        /// A thread is about to send its first wait.
+        HELLO,
+        /// A process has come into the scope, or gone out of it, by other means than birth and death.
+        JOIN, LEAVE,
     }
 }
 
@@ -62,6 +70,8 @@ impl Flags {
 
     /// Task: the last thread of its process.
     pub const LAST: Self = Self(1);
+    /// Task: the other threads of its process are about to end too.
+    pub const DOOMED: Self = Self(2);
 
     pub const fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0
@@ -117,6 +127,84 @@ pub struct Wait {
     pub futex: FutexCommand,
     /// The class of the locked file, or of the other end of a transfer.
     pub other_class: Class,
+    /// If there is one, there is no copy of the stack.
+    pub route: RouteId,
+    /// Counts changes to the process's code, for its [`Trail`](crate::Trail).
+    pub code_epoch: u32,
+}
+
+/// The most common kind of wait, in one cache line of the ring: not on a lock, and on a known route.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Brief {
+    pub kind: Kind,
+    pub class: Class,
+    pub op: Op,
+    pub flags: Flags,
+    pub generation: Generation,
+    pub pid: Pid,
+    pub tid: Tid,
+    pub start: Nanos,
+    pub end: Nanos,
+    pub object: Token,
+    pub bytes: u64,
+    pub result: i32,
+    pub route: RouteId,
+}
+
+impl Brief {
+    #[inline(always)]
+    pub fn of(wait: &Wait) -> Self {
+        let Wait { class, op, flags, generation, pid, tid, start, end, bytes, route, .. } = *wait;
+        let (kind, object, result) = (Kind::BRIEF, Token(wait.object), wait.result as i32);
+        Self {
+            kind,
+            class,
+            op,
+            flags,
+            generation,
+            pid,
+            tid,
+            start,
+            end,
+            object,
+            bytes,
+            result,
+            route,
+        }
+    }
+
+    #[inline]
+    pub fn expand(&self) -> Wait {
+        let Self { class, op, flags, generation, pid, tid, start, end, bytes, route, .. } = *self;
+        let (object, result) = (self.object.0, self.result.into());
+        Wait {
+            class,
+            op,
+            flags,
+            generation,
+            pid,
+            tid,
+            start,
+            end,
+            object,
+            bytes,
+            result,
+            route,
+            ..Wait::default()
+        }
+    }
+}
+
+/// Tells a thread, its process and its program from earlier ones with the same ids.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Identity {
+    /// Since boot.
+    pub thread_birth: Nanos,
+    pub process_birth: Nanos,
+    /// Grows with each `exec`.
+    pub image: u64,
 }
 
 pub const MAX_TEXT: usize = 1024;
@@ -146,12 +234,17 @@ pub type Nearby = [u32; 6];
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Sleeper {
+    pub pid: Pid,
     pub tid: Tid,
-    pub padding: u32,
+    pub identity: Identity,
     pub registers: Registers,
 }
 
 pub const MAX_PATH: usize = 4096;
+/// Enough to leave libc from any lock or direct I/O call.
+pub const SHALLOW_STACK: usize = 512;
+/// Enough to leave `printf` too.
+pub const DEEP_STACK: usize = 2560;
 pub const WHOLE_STACK: usize = 16_384;
 
 /// Followed by the path's parts from leaf to root, each ended by a NUL.
@@ -201,7 +294,8 @@ pub struct Task {
     pub pid: Pid,
     pub tid: Tid,
     pub parent_pid: Pid,
-    /// Who forked, or the id that the thread had before `exec`.
+    /// Who forked, or the id that the thread had before `exec` if that is known.
     pub parent_tid: Tid,
+    pub identity: Identity,
     pub name: [u8; 16],
 }

@@ -1,9 +1,12 @@
 //! All that the probes know of x86-64.
 
-use aya_ebpf::bindings::pt_regs;
+use aya_ebpf::{bindings::pt_regs, helpers::generated};
 use collector_common::{Address, Registers};
 
-use crate::kernel::{Pointer, offset, opaque};
+use crate::{
+    kernel::{offset, opaque},
+    task::Task,
+};
 
 /// Registers that the verifier lets us load directly.
 #[derive(Clone, Copy)]
@@ -23,6 +26,13 @@ impl Regs {
     /// `regs` must be a `pt_regs` pointer that the kernel handed to this program.
     pub unsafe fn new(regs: *const pt_regs) -> Self {
         Self(regs)
+    }
+
+    /// As they were when the thread entered the kernel.
+    #[inline(always)]
+    pub fn of(task: Task) -> Self {
+        // SAFETY: the helper is given a task, and gives its registers.
+        Self(unsafe { generated::bpf_task_pt_regs(task.0.as_ptr()) } as _)
     }
 
     /// A system call's argument. They are still in place when the call returns.
@@ -66,17 +76,14 @@ impl Regs {
             bp: Address(register!(self, rbp)),
         }
     }
-
-    pub fn is_32_bit_code(self) -> bool {
-        const USER32_CS: u64 = 0x23;
-        register!(self, cs) & 0xffff == USER32_CS
-    }
 }
 
-/// Also true of `int 0x80` from 64-bit code.
-pub fn in_32_bit_call() -> bool {
+/// Also true of `int 0x80` from 64-bit code, and of the x32 interface.
+#[inline(always)]
+pub fn is_32_bit_call(task: Task, number: u64) -> bool {
     const TS_COMPAT: u32 = 2;
-    Pointer::current_task().read::<u32>(offset!(task_status)) & TS_COMPAT != 0
+    const X32_BIT: u64 = 1 << 30;
+    task.0.load::<u32>(offset!(task_status)) & TS_COMPAT != 0 || number / X32_BIT == 1
 }
 
 pub const PAGE_SIZE: u64 = 4096;

@@ -7,18 +7,22 @@ use collector_common::Sleeper;
 
 use crate::{
     arch::Regs,
-    kernel::{Pointer, current, fresh, offset, pointer_arg},
-    maps, slot,
+    kernel::{Typed, fresh, typed_arg},
+    slot,
+    targets::is_traced,
+    task::Task,
 };
 
 /// Runs in the thread that does the waking. That is meaningless for a timeout or a signal, which
 /// the agent tells by the wait's result.
 #[btf_tracepoint(function = "sched_waking")]
 fn sched_waking(context: BtfTracePointContext) -> i32 {
-    if let Some(slot) = slot::find(pointer_arg(&context, 0).read(offset!(task_tid)))
+    let woken = Task(typed_arg(&context, 0));
+    if is_traced(woken.pid())
+        && let Some(slot) = slot::find(woken.tid())
         && slot.waiting != 0
     {
-        slot.wait.waker = current().1;
+        slot.wait.waker = Task::current().tid();
     }
     0
 }
@@ -38,15 +42,15 @@ fn sleepers(context: &TaskIterator) -> i32 {
     if task.is_null() {
         return 0;
     }
-    let plain = Pointer((&raw const context.task) as u64).follow(0);
-    if maps::is_traced(plain.read(offset!(task_pid))) {
-        // SAFETY: the kernel passed the task and the file, and the length is the record's.
-        unsafe {
-            let registers = Regs::new(generated::bpf_task_pt_regs(task.cast()) as _).frame();
-            let sleeper = Sleeper { tid: plain.read(offset!(task_tid)), padding: 0, registers };
-            let (data, len) = ((&raw const sleeper).cast(), size_of::<Sleeper>() as u32);
-            generated::bpf_seq_write(fresh(context.meta).cast(), data, len);
-        }
+    // SAFETY: the kernel passed a task.
+    let task = Task(unsafe { Typed::new(task.cast()) });
+    let pid = task.pid();
+    if is_traced(pid) {
+        let (identity, registers) = (task.identity(), Regs::of(task).frame());
+        let sleeper = Sleeper { pid, tid: task.tid(), identity, registers };
+        let (data, len) = ((&raw const sleeper).cast(), size_of::<Sleeper>() as u32);
+        // SAFETY: the kernel passed the file, and the length is the record's.
+        unsafe { generated::bpf_seq_write(fresh(context.meta).cast(), data, len) };
     }
     0
 }

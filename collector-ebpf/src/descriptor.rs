@@ -1,90 +1,99 @@
 //! From a descriptor to the class and token of what it refers to.
 
 use aya_ebpf::{macros::map, maps::Array};
-use collector_common::{Class, Kind, Token};
+use collector_common::{Class, ClassSet, Kind, Token, mix};
 
 use crate::{
-    kernel::{Pointer, mix, offset},
+    kernel::{Pointer, fresh, offset},
     maps::{borrow, control},
     path, socket,
+    task::Task,
 };
 
-const NAMED_SIZE: u32 = 16_384;
+const KNOWN_SIZE: u32 = 16_384;
 
-/// A direct-mapped cache of the names that the agent has. A collision only sends a name again.
+/// A direct-mapped cache of the objects that have been looked at. A collision only costs another
+/// look. Each word has a stamp of the token, whether the agent has the name, and the class.
 #[map]
-static NAMED: Array<u64> = Array::with_max_entries(NAMED_SIZE, 0);
+static KNOWN: Array<u64> = Array::with_max_entries(KNOWN_SIZE, 0);
+
+const NAMED: u64 = 0x80;
+const STAMP: u64 = !0xff;
 
 pub struct Object {
     pub file: Pointer,
     pub token: Token,
-    /// Changes when the name does.
-    pub stamp: u64,
     pub inode: u64,
     pub fd: i32,
     pub class: Class,
+    /// The agent has its final name.
+    pub named: bool,
 }
 
-/// The `struct file` behind a descriptor of the current task, or null.
-#[inline(never)]
-pub fn file_of(fd: i32) -> Pointer {
-    let table = Pointer::current_task().follow(offset!(task_files)).follow(offset!(files_table));
-    if fd as u32 >= table.read::<u32>(offset!(table_size)) {
-        return Pointer(0);
+/// The `struct file` behind a descriptor, or null.
+#[inline(always)]
+pub fn file_of(task: Task, fd: i32) -> Pointer {
+    let table = task.0.follow(offset!(task_files)).and_then(|it| it.follow(offset!(files_table)));
+    match table {
+        Some(table) if (fd as u32) < table.load(offset!(table_size)) => Pointer(
+            Pointer(table.load::<u64>(offset!(table_files)) + u64::from(fd as u32) * 8).word(0),
+        ),
+        _ => Pointer(0),
     }
-    Pointer(table.follow(offset!(table_files)).0 + u64::from(fd as u32) * 8).follow(0)
 }
 
 impl Object {
     pub const NONE: Self = Self {
         file: Pointer(0),
         token: Token(0),
-        stamp: 0,
         inode: 0,
         fd: -1,
         class: Class::REGULAR,
+        named: false,
     };
 
-    /// False if `fd` is not open.
-    #[inline(never)]
-    pub fn identify(&mut self, fd: i32) -> bool {
-        let file = file_of(fd);
+    /// Finds the token and the class, and sends the name if the class is `wanted` and the agent
+    /// lacks it. `afresh` trusts nothing that is known. False if `fd` is not open.
+    #[inline(always)]
+    pub fn identify(&mut self, task: Task, fd: i32, wanted: ClassSet, afresh: bool) -> bool {
+        let file = file_of(task, fd);
         if file.is_null() {
             return false;
         }
-        let inode = file.follow(offset!(file_inode));
-        self.file = file;
-        self.fd = fd;
-        self.inode = inode.read(offset!(inode_number));
-        let format = inode.read::<u16>(offset!(inode_mode)) >> 12;
-        if format == format::SOCKET && socket::identify(self) {
-            return true;
+        // Addresses and inode numbers are reused, but hardly all at once and under one name.
+        let (mount, dentry) = (file.word(offset!(file_path)), file.word(offset!(file_path) + 8));
+        let name = Pointer(dentry).word(offset!(dentry_hash));
+        let inode = Pointer(file.word(offset!(file_inode))).word(offset!(inode_number));
+        let hash = mix(mix(mix(mix(0, mount), dentry), name), inode);
+        (self.file, self.fd, self.inode, self.token) = (file, fd, inode, Token(hash | 1));
+
+        let known = borrow(KNOWN.get_ptr_mut((hash >> 32) as u32 % KNOWN_SIZE));
+        let (Some(known), Some(control)) = (known, control()) else { return false };
+        let (stamp, word) = (mix(hash, control.name_epoch.into()) & STAMP, fresh(known));
+        (self.class, self.named) = (Class((word % NAMED) as u8), word & NAMED != 0);
+        if afresh || word & STAMP != stamp || !self.named && wanted.contains(self.class) {
+            self.look(wanted);
+            *known = stamp | if self.named { NAMED } else { 0 } | u64::from(self.class.0);
         }
-        let [mount, dentry] = file.read::<[u64; 2]>(offset!(file_path));
-        self.class = class_of(format, inode, Pointer(dentry));
-        // Addresses and inode numbers are reused at once. The name's hash and the inode's
-        // generation tell the new file from the old.
-        let name = Pointer(dentry).read(offset!(dentry_hash));
-        let generation = inode.read::<u32>(offset!(inode_generation));
-        let hash = mix(mix(mix(mix(mix(0, mount), dentry), name), self.inode), generation.into());
-        self.token = Token(hash | 1);
-        self.stamp = hash;
         true
     }
 
-    /// Sends the name unless the agent has it. `force` sends it anyway.
+    /// [`Object::identify`], out of line for the paths that are seldom taken.
     #[inline(never)]
-    pub fn announce(&self, force: bool) {
-        let index = (self.token.0 >> 32) as u32 % NAMED_SIZE;
-        let (Some(named), Some(control)) = (borrow(NAMED.get_ptr_mut(index)), control()) else {
-            return;
-        };
-        let stamp = mix(self.stamp, control.name_epoch.into());
-        if *named == stamp && !force {
-            return;
+    pub fn identify_seldom(&mut self, fd: i32, wanted: ClassSet, afresh: bool) -> bool {
+        self.identify(Task::current(), fd, wanted, afresh)
+    }
+
+    #[inline(never)]
+    fn look(&mut self, wanted: ClassSet) {
+        let inode = self.file.follow(offset!(file_inode));
+        let format = inode.read::<u16>(offset!(inode_mode)) >> 12;
+        let is_socket = format == format::SOCKET && socket::classify(self);
+        if !is_socket {
+            self.class = class_of(format, inode, self.file.follow(offset!(file_path) + 8));
         }
-        let sent = if self.class.is_socket() { socket::announce(self) } else { self.send_path() };
-        *named = if sent { stamp } else { 0 };
+        self.named = wanted.contains(self.class)
+            && if is_socket { socket::announce(self) } else { self.send_path() };
     }
 
     #[inline(always)]

@@ -2,37 +2,39 @@
 
 use aya_ebpf::{macros::btf_tracepoint, programs::BtfTracePointContext};
 use collector_common::{
-    Address, Call, Class, ClassSet, Flags, FutexCommand, Loss, NO_ARG, Op, Shape, Slot,
+    Address, Call, Class, ClassSet, Flags, FutexCommand, Loss, NO_ARG, Op, Pid, Shape, Slot,
 };
 
 use crate::{
-    arch::{Regs, in_32_bit_call},
+    arch::{Regs, is_32_bit_call},
     descriptor::Object,
-    kernel::{copy_user, current, read_user},
+    kernel::{copy_user, read_user},
     maps::{self, lose},
-    slot, uprobe,
+    slot,
+    targets::is_traced,
+    task::Task,
+    uprobe,
 };
 
 #[btf_tracepoint(function = "sys_enter")]
 fn sys_enter(context: BtfTracePointContext) -> i32 {
-    // SAFETY: the tracepoint's first argument is the caller's registers.
-    let regs = unsafe { Regs::new(context.arg(0)) };
-    enter(regs, maps::call(context.arg(1)));
+    let task = Task::current();
+    let pid = task.pid();
+    if is_traced(pid) {
+        // SAFETY: the tracepoint's first argument is the caller's registers.
+        enter(task, pid, unsafe { Regs::new(context.arg(0)) }, context.arg(1));
+    }
     0
 }
 
 #[inline(always)]
-fn enter(regs: Regs, call: Call) -> Option<()> {
-    let no_wait = call.shape == Shape::IGNORED || call.shape.0 >= Shape::MMAP.0;
-    if no_wait && !regs.is_32_bit_code() {
-        return None;
-    }
-    let (pid, tid) = current();
-    if !maps::is_traced(pid) {
-        return None;
-    }
-    if in_32_bit_call() {
+fn enter(task: Task, pid: Pid, regs: Regs, number: u64) -> Option<()> {
+    if is_32_bit_call(task, number) {
         lose(Loss::COMPAT_CALL);
+        return None;
+    }
+    let (call, tid) = (maps::call(number), task.tid());
+    if call.shape == Shape::IGNORED || call.shape.0 >= Shape::MMAP.0 {
         return None;
     }
     let slot = slot::find_or_create(tid)?;
@@ -59,7 +61,7 @@ fn enter(regs: Regs, call: Call) -> Option<()> {
             slot.wait.fd = first as i32;
             slot.wait.bytes = second;
             describe(slot, regs, call)?;
-            if !on_descriptor(slot, call.shape == Shape::TRANSFER) {
+            if !on_descriptor(task, slot, call.shape == Shape::TRANSFER) {
                 return None;
             }
         }
@@ -197,23 +199,22 @@ pub fn fcntl_again(regs: Regs) -> Option<Op> {
 }
 
 /// Finds the object behind `wait.fd` and makes sure that the agent has its name.
-#[inline(never)]
-fn on_descriptor(slot: &mut Slot, transfer: bool) -> bool {
+#[inline(always)]
+fn on_descriptor(task: Task, slot: &mut Slot, transfer: bool) -> bool {
     let mut object = Object::NONE;
-    if !object.identify(slot.wait.fd) {
+    let is_lock = slot.wait.class.is_file_lock();
+    let wanted = if is_lock { ClassSet::DESCRIPTORS } else { slot.switches.enabled };
+    if !object.identify(task, slot.wait.fd, wanted, false) {
         return false;
     }
+    slot.unnamed = u8::from(!object.named);
     let wait = &mut slot.wait;
-    let is_lock = wait.class.is_file_lock();
     wait.object = object.token.0;
     wait.other_class = object.class;
     if !is_lock {
         wait.class = object.class;
     }
     wait.flags.set(Flags::NOTICE, wait.op == Op::UNLOCK);
-    if slot.switches.enabled.contains(wait.class) {
-        object.announce(false);
-    }
     !transfer || with_source(slot)
 }
 
@@ -222,7 +223,7 @@ fn on_descriptor(slot: &mut Slot, transfer: bool) -> bool {
 fn with_source(slot: &mut Slot) -> bool {
     let mut source = Object::NONE;
     let wait = &mut slot.wait;
-    if !source.identify(wait.bytes as i32) {
+    if !source.identify_seldom(wait.bytes as i32, slot.switches.enabled, false) {
         return false;
     }
     wait.detail = source.token.0;
@@ -235,9 +236,6 @@ fn with_source(slot: &mut Slot) -> bool {
     }
     if !slot.switches.enabled.contains(wait.other_class) {
         wait.detail = 0;
-    }
-    if slot.switches.enabled.contains(source.class) {
-        source.announce(false);
     }
     true
 }

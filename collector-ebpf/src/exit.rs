@@ -1,45 +1,43 @@
 //! A system call returns: stop the clock, finish the record and push it.
 
 use aya_ebpf::{macros::btf_tracepoint, programs::BtfTracePointContext};
-use collector_common::{Call, Class, Direction, Flags, Kind, Loss, Op, Shape, Slot, Token};
+use collector_common::{Call, ClassSet, Direction, Flags, Kind, Loss, Op, Shape, Slot, Token, mix};
 
 use crate::{
-    arch::{Regs, in_32_bit_call},
+    arch::{Regs, is_32_bit_call},
     descriptor::{Object, file_of},
     enter::fcntl_again,
-    kernel::{Pointer, current, fresh, mix, offset, read_user},
+    kernel::{fresh, offset, read_user},
     lifecycle,
     maps::{self, lose},
     path, ring, slot,
+    targets::is_traced,
+    task::Task,
 };
 
 #[btf_tracepoint(function = "sys_exit")]
 fn sys_exit(context: BtfTracePointContext) -> i32 {
+    let task = Task::current();
+    if !is_traced(task.pid()) {
+        return 0;
+    }
     // SAFETY: the tracepoint's first argument is the caller's registers.
     let regs = unsafe { Regs::new(context.arg(0)) };
-    let call = maps::call(regs.call_number());
-    let result: i64 = context.arg(1);
+    let (call, result) = (maps::call(regs.call_number()), context.arg::<i64>(1));
     match call.shape {
         Shape::IGNORED => {}
-        Shape::MMAP | Shape::SETUID => {
-            if result >= 0 && maps::is_traced(current().0) && !in_32_bit_call() {
-                if call.shape == Shape::MMAP {
-                    lifecycle::mapped(regs, result as u64);
-                } else {
-                    lifecycle::changed_user();
-                }
-            }
-        }
-        _ => _ = finish(regs, call, result),
+        Shape::MMAP | Shape::SETUID if result < 0 || is_32_bit_call(task, 0) => {}
+        Shape::MMAP => lifecycle::mapped(task, regs, result as u64),
+        Shape::SETUID => lifecycle::changed_user(),
+        _ => _ = finish(task, regs, call, result),
     }
     0
 }
 
 #[inline(always)]
-fn finish(regs: Regs, call: Call, result: i64) -> Option<()> {
+fn finish(task: Task, regs: Regs, call: Call, result: i64) -> Option<()> {
     const ERESTART_RESTARTBLOCK: i64 = -516;
-
-    let slot = slot::find(current().1)?;
+    let slot = slot::find(task.tid())?;
     if slot.waiting == 0 {
         return None;
     }
@@ -64,34 +62,45 @@ fn finish(regs: Regs, call: Call, result: i64) -> Option<()> {
     } else if slot.wait.fd >= 0 && may_have_new_name(slot) {
         rename(slot);
     }
-    let long = slot.wait.end.since(slot.wait.start) >= slot.switches.stack_threshold;
-    if !(long && slot.wait.flags.has(Flags::TIMED) && ring::push_long_wait(slot)) {
-        ring::push_wait(slot);
-    }
+    let plain = matches!(call.shape, Shape::DESCRIPTOR | Shape::PLAIN | Shape::OPEN);
+    push(slot, plain);
     Some(())
 }
 
+/// Out of line, so that the verifier meets the walk of the stack in one state.
 #[inline(never)]
+fn push(slot: &mut Slot, plain: bool) {
+    let long = slot.wait.end.since(slot.wait.start) >= slot.switches.stack_threshold;
+    if !(long && slot.wait.flags.has(Flags::TIMED) && ring::push_long_wait(slot)) {
+        ring::push_wait(slot, plain);
+    }
+}
+
+#[inline(always)]
 fn count_bytes(slot: &mut Slot, messages: u64) {
+    let wait = &mut slot.wait;
+    let moves_bytes = wait.op.direction() != Direction::Misc;
+    wait.flags.set(Flags::SIZED, moves_bytes);
+    wait.bytes = if moves_bytes { wait.result.max(0) as u64 } else { 0 };
+    if wait.op == Op::SENDMMSG || wait.op == Op::RECVMMSG {
+        count_messages(slot, messages);
+    }
+}
+
+/// These calls return a count of messages, and leave each one's length in the caller's array.
+#[inline(never)]
+fn count_messages(slot: &mut Slot, messages: u64) {
     const MMSGHDR_SIZE: u64 = 64;
     const MSG_LEN_OFFSET: u64 = 56;
     const MAX_MESSAGES: u64 = 1024;
-
     let wait = &mut slot.wait;
-    let moves_bytes = wait.op.direction() != Direction::Misc;
-    let done = wait.result.max(0) as u64;
-    wait.flags.set(Flags::SIZED, moves_bytes);
-    wait.bytes = if moves_bytes { done } else { 0 };
-    if wait.op == Op::SENDMMSG || wait.op == Op::RECVMMSG {
-        // These return a count of messages, and leave each one's length in the caller's array.
-        wait.bytes = 0;
-        for index in 0..MAX_MESSAGES {
-            if index as i64 >= fresh(&wait.result) {
-                break;
-            }
-            let (len, _) = read_user::<u32>(messages + index * MMSGHDR_SIZE + MSG_LEN_OFFSET);
-            wait.bytes = fresh(&wait.bytes) + u64::from(len);
+    wait.bytes = 0;
+    for index in 0..MAX_MESSAGES {
+        if index as i64 >= fresh(&wait.result) {
+            break;
         }
+        let (len, _) = read_user::<u32>(messages + index * MMSGHDR_SIZE + MSG_LEN_OFFSET);
+        wait.bytes = fresh(&wait.bytes) + u64::from(len);
     }
 }
 
@@ -101,36 +110,34 @@ fn count_bytes(slot: &mut Slot, messages: u64) {
 fn may_have_new_name(slot: &Slot) -> bool {
     const LONG_NANOS: u64 = 10_000_000;
     let wait = &slot.wait;
-    wait.op == Op::CONNECT
-        || (wait.class == Class::UDP && wait.op.direction() == Direction::Write)
-        || wait.end.since(wait.start).0 > LONG_NANOS
+    wait.op != Op::CLOSE
+        && (wait.op == Op::CONNECT
+            || slot.unnamed != 0
+            || wait.end.since(wait.start).0 > LONG_NANOS)
 }
 
+/// If the descriptor has become another file's meanwhile, that one is named, which does no harm.
 #[inline(always)]
 fn rename(slot: &Slot) {
     let mut object = Object::NONE;
-    if object.identify(slot.wait.fd) && object.token.0 == slot.wait.object {
-        object.announce(slot.wait.op == Op::CONNECT);
-    }
+    object.identify_seldom(slot.wait.fd, ClassSet::DESCRIPTORS, slot.wait.op == Op::CONNECT);
 }
 
 /// A failed open has no object, and counts as a regular file.
 #[inline(always)]
 fn opened(slot: &mut Slot) -> Option<()> {
     let mut object = Object::NONE;
-    let found = slot.wait.result >= 0 && object.identify(slot.wait.result as i32);
+    if slot.wait.result >= 0 {
+        // Afresh, since a directory above the file may have been renamed.
+        object.identify_seldom(slot.wait.result as i32, slot.switches.enabled, true);
+    }
     let wait = &mut slot.wait;
     wait.class = object.class;
     wait.object = object.token.0;
     wait.fd = object.fd;
     wait.flags.set(Flags::BY_PATH, false);
     wait.flags.set(Flags::TIMED, slot.switches.timed.contains(object.class));
-    slot.switches.enabled.contains(object.class).then(|| {
-        if found {
-            // Always, since a directory above the file may have been renamed.
-            object.announce(true);
-        }
-    })
+    slot.switches.enabled.contains(object.class).then_some(())
 }
 
 const AT_FDCWD: i32 = -100;
@@ -145,13 +152,13 @@ fn name_by_path(slot: &mut Slot, directory: i32) {
     let Some(absolute) = record.add_typed(wait.detail) else {
         return lose(Loss::ARGUMENT);
     };
-    let fs = Pointer::current_task().follow(offset!(task_fs));
+    let fs = Task::current().0.plain().follow(offset!(task_fs));
     let base = if absolute {
         fs.at(offset!(fs_root))
     } else if directory == AT_FDCWD {
         fs.at(offset!(fs_pwd))
     } else {
-        file_of(directory).at(offset!(file_path))
+        file_of(Task::current(), directory).at(offset!(file_path))
     };
     wait.object = mix(0, u64::from(wait.tid.0) << 32 | u64::from(wait.sequence)) | 1;
     record.header.class = wait.class;

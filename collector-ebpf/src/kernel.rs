@@ -2,13 +2,11 @@
 
 use core::{arch::asm, mem::MaybeUninit};
 
-use aya_ebpf::{
-    EbpfContext as _,
-    helpers::{self, generated},
-    programs::BtfTracePointContext,
-};
+use aya_ebpf::{helpers::generated, programs::BtfTracePointContext};
 use bytemuck::Pod;
-use collector_common::{KernelLayout, Pid, Tid};
+use collector_common::{CAST_PLACEHOLDER, KernelLayout};
+
+use crate::maps::CONSTANTS;
 
 #[unsafe(no_mangle)]
 pub static LAYOUT: KernelLayout = KernelLayout::UNSET;
@@ -26,6 +24,16 @@ pub(crate) use offset;
 pub fn fresh<T: Copy>(value: &T) -> T {
     // SAFETY: a reference is valid to read.
     unsafe { (&raw const *value).read_volatile() }
+}
+
+/// One store for each word. The compiler would call a loop over bytes for a few words in a row.
+#[inline(always)]
+pub fn put<T: Pod, const WORDS: usize>(place: &mut T, words: [u64; WORDS]) {
+    const { assert!(size_of::<T>() == 8 * WORDS && align_of::<T>() == 8) };
+    for (at, word) in words.into_iter().enumerate() {
+        // SAFETY: the word lies within `place`, in which any bits are valid.
+        unsafe { (&raw mut *place).cast::<u64>().add(at).write_volatile(word) }
+    }
 }
 
 /// Keeps the stores before it apart from those after it. x86-64 keeps that order for readers.
@@ -53,9 +61,61 @@ pub fn add(total: &mut u64, amount: u64) {
 }
 
 #[inline(always)]
-pub fn current() -> (Pid, Tid) {
-    let ids = helpers::bpf_get_current_pid_tgid();
-    (Pid((ids >> 32) as u32), Tid(ids as u32))
+pub fn set_bits(word: &mut u64, bits: u64) {
+    // SAFETY: a reference is valid to write.
+    unsafe { asm!("lock *(u64 *)({0} + 0) |= {1}", in(reg) word, in(reg) bits, options(nostack)) }
+}
+
+#[inline(always)]
+pub fn clear_bits(word: &mut u64, bits: u64) {
+    // SAFETY: a reference is valid to write.
+    unsafe { asm!("lock *(u64 *)({0} + 0) &= {1}", in(reg) word, in(reg) !bits, options(nostack)) }
+}
+
+/// A kernel address whose type the verifier knows. Its fields can be loaded with no helper call,
+/// and a load that faults gives zero.
+#[derive(Clone, Copy)]
+pub struct Typed(*const u8);
+
+impl Typed {
+    /// # Safety
+    ///
+    /// The verifier must know `pointer` as a pointer to a struct of the kernel's.
+    pub unsafe fn new(pointer: *const u8) -> Self {
+        Self(pointer)
+    }
+
+    /// Tells the verifier what `pointer` is. Only for kernels from 6.2 on.
+    #[inline(always)]
+    fn cast(pointer: Pointer, btf_id: u32) -> Self {
+        // SAFETY: the agent has made this a call of `bpf_rdonly_cast`, which returns its argument.
+        unsafe {
+            let cast: extern "C" fn(u64, u32) -> *const u8 =
+                core::mem::transmute(CAST_PLACEHOLDER as usize);
+            Self(cast(pointer.0, btf_id))
+        }
+    }
+
+    pub fn as_ptr<T>(self) -> *mut T {
+        self.0 as _
+    }
+
+    /// For a helper to read through. The verifier refuses to hash it.
+    pub fn plain(self) -> Pointer {
+        Pointer(self.0 as u64)
+    }
+
+    /// `offset` is a field's, from [`LAYOUT`].
+    #[inline(always)]
+    pub fn load<T: Copy>(self, offset: u32) -> T {
+        // SAFETY: the verifier checks that there is such a field, and the kernel catches a fault.
+        unsafe { self.0.wrapping_add(offset as usize).cast::<T>().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn follow(self, offset: u32) -> Option<Self> {
+        Some(Self(self.load(offset))).filter(|it| !it.0.is_null())
+    }
 }
 
 /// A kernel address. A read through a bad one gives zeros.
@@ -63,12 +123,6 @@ pub fn current() -> (Pid, Tid) {
 pub struct Pointer(pub u64);
 
 impl Pointer {
-    #[inline(always)]
-    pub fn current_task() -> Self {
-        // SAFETY: the helper has no preconditions.
-        Self(unsafe { generated::bpf_get_current_task() })
-    }
-
     pub fn is_null(self) -> bool {
         self.0 == 0
     }
@@ -91,6 +145,17 @@ impl Pointer {
     #[inline(always)]
     pub fn follow(self, offset: u32) -> Self {
         Self(self.read(offset))
+    }
+
+    /// [`Pointer::read`] of one word, with no helper call where the kernel allows: the word is
+    /// passed off as the position in a `struct file`, which is a plain number to the verifier.
+    #[inline(always)]
+    pub fn word(self, offset: u32) -> u64 {
+        let (file_type, position) = (fresh(&CONSTANTS.file_type), offset!(file_position));
+        if file_type == 0 {
+            return self.read(offset);
+        }
+        Typed::cast(Self(self.at(offset).0.wrapping_sub(position.into())), file_type).load(position)
     }
 
     #[inline(always)]
@@ -122,15 +187,8 @@ pub fn copy_user<T: Pod>(address: u64, value: &mut T) -> bool {
     unsafe { generated::bpf_probe_read_user(to, size_of::<T>() as u32, from) == 0 }
 }
 
-/// Folds `value` into `hash`.
+/// A tracepoint's argument that points to a struct.
 #[inline(always)]
-pub fn mix(hash: u64, value: u64) -> u64 {
-    let product = (hash ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    product ^ (product >> 29)
-}
-
-/// An argument as a plain number. The verifier would refuse arithmetic on a typed pointer.
-#[inline(always)]
-pub fn pointer_arg(context: &BtfTracePointContext, number: u32) -> Pointer {
-    Pointer(context.as_ptr() as u64).follow(number * 8)
+pub fn typed_arg(context: &BtfTracePointContext, number: usize) -> Typed {
+    Typed(context.arg(number))
 }

@@ -8,81 +8,112 @@ use aya_ebpf::{
     macros::btf_tracepoint,
     programs::BtfTracePointContext,
 };
-use aya_log_ebpf::{debug, warn};
-use collector_common::{Address, Flags, Kind, Loss, Pid, TargetState, Task, Tid, Uid};
+use aya_log_ebpf::debug;
+use collector_common::{self as common, Address, Flags, Kind, Scope, Slot, Tid, Uid};
 
 use crate::{
     arch::Regs,
     descriptor::file_of,
-    kernel::{Pointer, current, offset, pointer_arg},
-    maps::{self, MUTED, SLOTS, TARGETS, lose},
-    path, ring,
+    kernel::{Pointer, offset, typed_arg},
+    maps::{MUTED, SLOTS, control},
+    path, ring, route, slot,
+    targets::{cgroup_of, is_traced, is_wanted, set_traced},
+    task::Task,
 };
 
 #[inline(always)]
-fn describe(kind: Kind, task: Pointer) -> Task {
-    let (parent_pid, parent_tid) = current();
-    Task {
-        kind,
-        uid: Uid(bpf_get_current_uid_gid() as u32),
-        pid: task.read(offset!(task_pid)),
-        tid: task.read(offset!(task_tid)),
-        parent_pid,
-        parent_tid,
-        name: task.read(offset!(task_comm)),
-        ..Task::default()
-    }
+fn fill(record: &mut common::Task, kind: Kind, task: Task) {
+    let current = Task::current();
+    (record.kind, record.flags) = (kind, Flags::NONE);
+    record.uid = Uid(bpf_get_current_uid_gid() as u32);
+    (record.pid, record.tid) = (task.pid(), task.tid());
+    (record.parent_pid, record.parent_tid) = (current.pid(), current.tid());
+    record.identity = task.identity();
+    task.0.plain().at(offset!(task_comm)).copy_to(&mut record.name);
 }
 
 #[inline(always)]
-fn push(task: &Task) {
-    ring::push_lifecycle(bytemuck::bytes_of(task));
+fn push(kind: Kind, task: Task, finish: impl FnOnce(&mut common::Task)) {
+    ring::push_lifecycle_in_place(|record| {
+        fill(record, kind, task);
+        finish(record);
+    });
 }
 
-#[btf_tracepoint(function = "sched_process_fork")]
-fn sched_process_fork(context: BtfTracePointContext) -> i32 {
-    if !maps::is_traced(current().0) {
+/// Says who the current thread is, before its first wait. So no wait can be charged to an earlier
+/// owner of its id, even if the ring has lost that one's end and this one's start.
+#[inline(never)]
+pub fn greet(slot: &mut Slot) -> bool {
+    let sent = ring::push_in_place(|record| fill(record, Kind::HELLO, Task::current()));
+    slot.greeted = sent.into();
+    sent
+}
+
+/// Unlike `sched_process_fork`, this also sees the workers of io_uring.
+#[btf_tracepoint(function = "task_newtask")]
+fn task_newtask(context: BtfTracePointContext) -> i32 {
+    const PF_KTHREAD: u32 = 0x0020_0000;
+    let child = Task(typed_arg(&context, 0));
+    let (pid, parent) = (child.pid(), Task::current().pid());
+    let inherited = is_traced(parent);
+    if pid == parent {
+        if inherited {
+            push(Kind::FORK, child, |_| ());
+        }
         return 0;
     }
-    let child = describe(Kind::FORK, pointer_arg(&context, 1));
-    if child.pid != child.parent_pid {
-        if let Err(error) = TARGETS.insert(child.pid, TargetState::TRACED, 0) {
-            warn!(&context, "cannot follow process {}: error {}", child.pid.0, error);
-            lose(Loss::TARGET);
-            return 0;
-        }
-        debug!(&context, "following process {}, a child of {}", child.pid.0, child.parent_pid.0);
+    let in_kernel = child.0.load::<u32>(offset!(task_flags)) & PF_KTHREAD != 0;
+    let wanted = !in_kernel && is_wanted(pid, cgroup_of(child), inherited);
+    set_traced(pid, wanted);
+    if wanted {
+        debug!(&context, "following process {}, a child of {}", pid.0, parent.0);
+        push(if inherited { Kind::FORK } else { Kind::JOIN }, child, |_| ());
+        route::forget(pid);
     }
-    push(&child);
+    0
+}
+
+#[btf_tracepoint(function = "cgroup_attach_task")]
+fn cgroup_attach_task(context: BtfTracePointContext) -> i32 {
+    if control().is_none_or(|control| control.scope != Scope::CGROUP) {
+        return 0;
+    }
+    // By where it is now, since the move may have been in another hierarchy.
+    let task = Task(typed_arg(&context, 2));
+    let pid = task.pid();
+    let wanted = is_wanted(pid, cgroup_of(task), false);
+    if wanted != is_traced(pid) && task.tid() == pid.main_thread() {
+        push(if wanted { Kind::JOIN } else { Kind::LEAVE }, task, |_| ());
+        route::forget(pid);
+        set_traced(pid, wanted);
+    }
     0
 }
 
 #[btf_tracepoint(function = "sched_process_exec")]
 fn sched_process_exec(context: BtfTracePointContext) -> i32 {
-    let (pid, tid) = current();
-    let Some(state) = maps::borrow(TARGETS.get_ptr_mut(pid)) else {
+    let task = Task::current();
+    let (pid, tid) = (task.pid(), task.tid());
+    let awaited = control().is_some_and(|control| control.awaited == pid);
+    // A helper that the kernel starts is a process only from here on.
+    if !is_traced(pid) && !is_wanted(pid, cgroup_of(task), awaited) {
         return 0;
-    };
-    *state = TargetState::TRACED;
-    debug!(&context, "process {} runs a new program", pid.0);
-
-    let task = Pointer::current_task();
-    let mut record = describe(Kind::EXEC, task);
-    record.parent_tid = Tid(context.arg(1));
-    if record.parent_tid != tid {
-        forget(record.parent_tid);
     }
-    push(&record);
-
+    set_traced(pid, true);
+    debug!(&context, "process {} runs a new program", pid.0);
+    let former = task.former_tid(context.arg(1));
+    if former != tid {
+        forget(former);
+    }
+    if let Some(slot) = slot::find(tid) {
+        slot.greeted = 0;
+    }
+    push(Kind::EXEC, task, |record| record.parent_tid = former);
     if let Some(program) = path::start(Kind::PROGRAM) {
-        let mm = task.follow(offset!(task_mm));
-        // SAFETY: the first helper's result is what the second asks for, and gives registers.
-        let regs = unsafe {
-            Regs::new(generated::bpf_task_pt_regs(generated::bpf_get_current_task_btf()) as _)
-        };
+        let mm = task.0.plain().follow(offset!(task_mm));
         program.header.start = mm.read(offset!(mm_start_code));
         program.header.end = mm.read(offset!(mm_end_code));
-        program.header.offset = regs.frame().ip.0;
+        program.header.offset = Regs::of(task).frame().ip.0;
         send_code(program, mm.follow(offset!(mm_exe_file)));
     }
     0
@@ -90,32 +121,38 @@ fn sched_process_exec(context: BtfTracePointContext) -> i32 {
 
 #[btf_tracepoint(function = "sched_process_exit")]
 fn sched_process_exit(context: BtfTracePointContext) -> i32 {
-    let (pid, tid) = current();
+    const SIGNAL_GROUP_EXIT: u32 = 4;
+    let task = Task::current();
+    let pid = task.pid();
     // Before the test, because another thread may already have taken the process off the list.
-    forget(tid);
-    if maps::target_state(pid).is_none() {
+    forget(task.tid());
+    if !is_traced(pid) {
         return 0;
     }
-    let task = Pointer::current_task();
-    let mut record = describe(Kind::EXIT, task);
-    if task.follow(offset!(task_signal)).read::<u32>(offset!(signal_live)) == 0 {
-        record.flags = Flags::LAST;
-        let _ = TARGETS.remove(pid);
+    let signal = task.0.plain().follow(offset!(task_signal));
+    let doomed = signal.read::<u32>(offset!(signal_flags)) & SIGNAL_GROUP_EXIT != 0;
+    let last = signal.read::<u32>(offset!(signal_live)) == 0;
+    if last {
+        set_traced(pid, false);
         debug!(&context, "process {} ended", pid.0);
     }
-    push(&record);
+    push(Kind::EXIT, task, |record| {
+        record.flags.set(Flags::LAST, last);
+        record.flags.set(Flags::DOOMED, doomed);
+    });
     0
 }
 
 #[btf_tracepoint(function = "task_rename")]
 fn task_rename(context: BtfTracePointContext) -> i32 {
-    let task = pointer_arg(&context, 0);
-    if maps::is_traced(task.read::<Pid>(offset!(task_pid))) {
-        let mut record = describe(Kind::RENAME, task);
-        let (to, name) = (record.name.as_mut_ptr().cast(), pointer_arg(&context, 1).0 as _);
-        // SAFETY: the length is the buffer's, and the helper checks the source.
-        unsafe { generated::bpf_probe_read_kernel_str(to, record.name.len() as u32, name) };
-        push(&record);
+    let task = Task(typed_arg(&context, 0));
+    task.learn_namespace();
+    if is_traced(task.pid()) {
+        push(Kind::RENAME, task, |record| {
+            let (to, name) = (record.name.as_mut_ptr().cast(), context.arg::<u64>(1) as _);
+            // SAFETY: the length is the buffer's, and the helper checks the source.
+            unsafe { generated::bpf_probe_read_kernel_str(to, record.name.len() as u32, name) };
+        });
     }
     0
 }
@@ -130,11 +167,12 @@ fn forget(tid: Tid) {
 fn send_code(record: &mut path::PathRecord, file: Pointer) {
     record.header.inode = file.follow(offset!(file_inode)).read(offset!(inode_number));
     record.send(file.at(offset!(file_path)));
+    route::forget(record.header.pid);
 }
 
 /// `mmap` returned `start`.
 #[inline(always)]
-pub fn mapped(regs: Regs, start: u64) {
+pub fn mapped(task: Task, regs: Regs, start: u64) {
     const PROT_EXEC: u64 = 4;
     const MAP_ANONYMOUS: u64 = 0x20;
     if regs.arg(2) & PROT_EXEC != 0
@@ -144,11 +182,11 @@ pub fn mapped(regs: Regs, start: u64) {
         record.header.start = Address(start);
         record.header.end = Address(start.wrapping_add(regs.arg(1)));
         record.header.offset = regs.arg(5);
-        send_code(record, file_of(regs.arg(4) as i32));
+        send_code(record, file_of(task, regs.arg(4) as i32));
     }
 }
 
 #[inline(never)]
 pub fn changed_user() {
-    push(&describe(Kind::SETUID, Pointer::current_task()));
+    push(Kind::SETUID, Task::current(), |_| ());
 }

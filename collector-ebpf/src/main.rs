@@ -15,9 +15,12 @@ mod lifecycle;
 mod maps;
 mod path;
 mod ring;
+mod route;
 mod slot;
 mod socket;
 mod span;
+mod targets;
+mod task;
 mod uprobe;
 
 #[panic_handler]

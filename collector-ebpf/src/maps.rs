@@ -6,8 +6,7 @@ use aya_ebpf::{
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
 use collector_common::{
-    Call, CallTable, Class, Constants, Control, Loss, Nanos, Pid, SPILLS_PER_CLASS, Slot, Spill,
-    TargetState, Tid,
+    Call, CallTable, Class, Constants, Control, Loss, SPILLS_PER_CLASS, Slot, Spill, Tid,
 };
 
 use crate::kernel::{add, fresh, opaque};
@@ -19,7 +18,8 @@ const MAX_TASKS: u32 = 65_536;
 static CALLS: CallTable = unsafe { core::mem::zeroed() };
 
 #[unsafe(no_mangle)]
-pub static CONSTANTS: Constants = Constants { ring_size: 0, tick: Nanos(0) };
+// SAFETY: `Constants` is plain data.
+pub static CONSTANTS: Constants = unsafe { core::mem::zeroed() };
 
 /// Sized by the agent.
 #[map]
@@ -27,10 +27,6 @@ pub static RING: RingBuf = RingBuf::with_byte_size(4096, 0);
 
 #[map]
 static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
-
-#[map]
-pub static TARGETS: HashMap<Pid, TargetState> =
-    HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static SLOTS: HashMap<Tid, Slot> = HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
@@ -54,17 +50,6 @@ pub fn call(number: u64) -> Call {
 #[inline(always)]
 pub fn control() -> Option<&'static Control> {
     CONTROL.get(0)
-}
-
-#[inline(always)]
-pub fn target_state(pid: Pid) -> Option<TargetState> {
-    // SAFETY: the value is one byte, copied at once.
-    unsafe { TARGETS.get(pid) }.copied()
-}
-
-#[inline(always)]
-pub fn is_traced(pid: Pid) -> bool {
-    target_state(pid) == Some(TargetState::TRACED)
 }
 
 /// Borrows a map value for the rest of the program.

@@ -4,9 +4,10 @@ use aya_ebpf::{helpers::generated, macros::map, maps::PerCpuArray};
 use collector_common::{Flags, Kind, MAX_PATH, Path};
 
 use crate::{
-    kernel::{Pointer, current, fresh, offset, opaque},
+    kernel::{Pointer, fresh, offset, opaque},
     maps::borrow,
     ring,
+    task::Task,
 };
 
 /// Directories and mount points crossed. Each costs the verifier time at start-up.
@@ -34,7 +35,7 @@ pub fn start(kind: Kind) -> Option<&'static mut PathRecord> {
     record.len = 0;
     record.header.kind = kind;
     record.header.flags = Flags::NONE;
-    record.header.pid = current().0;
+    record.header.pid = Task::current().pid();
     Some(record)
 }
 

@@ -6,18 +6,19 @@ use aya_ebpf::{
     macros::map,
     maps::PerCpuArray,
 };
-use collector_common::{Flags, Loss, SPILLS_PER_CLASS, Slot, WHOLE_STACK, Wait};
+use collector_common::{
+    Brief, DEEP_STACK, Flags, Loss, RouteId, SHALLOW_STACK, SPILLS_PER_CLASS, Slot, Task,
+    WHOLE_STACK, Wait,
+};
 
 use crate::{
     arch::PAGE_SIZE,
     kernel::{add, fresh, opaque},
+    lifecycle::greet,
     maps::{CONSTANTS, MUTED, RING, SPILLS, borrow, control, lose},
+    route,
 };
 
-/// Enough to leave libc from any lock or direct I/O call.
-const SHALLOW_STACK: usize = 512;
-/// Enough to leave `printf` too.
-const DEEP_STACK: usize = 2560;
 /// A wait this long is rare enough to afford the deep copy.
 const SLOW_NANOS: u64 = 200_000;
 
@@ -45,21 +46,42 @@ fn is_crowded(used: u64, size: u64) -> bool {
     used >= size - size / 8
 }
 
-/// Pushes the finished wait in `slot`, or adds it to the per-CPU totals.
+/// Pushes the finished wait in `slot`, or adds it to the per-CPU totals. A `plain` one needs no
+/// more than a [`Brief`].
+#[inline(always)]
+pub fn push_wait(slot: &mut Slot, plain: bool) {
+    let greeted = slot.greeted != 0 || greet(slot);
+    let wait = &mut slot.wait;
+    wait.code_epoch = route::code_epoch(wait.pid);
+    wait.route = route::find(wait);
+    let pushed = greeted
+        && if plain && fresh(&wait.route) != RouteId(0) {
+            push_in_place(|record| *record = Brief::of(wait))
+        } else {
+            push_whole(wait)
+        };
+    if !pushed {
+        refuse(slot);
+    }
+}
+
 #[inline(never)]
-pub fn push_wait(slot: &mut Slot) {
-    let wait = &slot.wait;
+fn push_whole(wait: &Wait) -> bool {
+    if wait.route != RouteId(0) {
+        return push_in_place(|record| *record = *wait);
+    }
     let (used, size) = fill();
     let slow = wait.end.since(wait.start).0 >= SLOW_NANOS;
-    let deep = used + (DEEP_STACK as u64) < size / if slow { 2 } else { 32 };
-    let pushed = if deep {
+    if used + (DEEP_STACK as u64) < size / if slow { 2 } else { 32 } {
         push_with_stack::<DEEP_STACK>(wait)
     } else {
         push_with_stack::<SHALLOW_STACK>(wait)
-    };
-    if pushed {
-        return;
     }
+}
+
+#[inline(never)]
+fn refuse(slot: &mut Slot) {
+    let wait = &slot.wait;
     if !wait.flags.has(Flags::NOTICE) {
         spill(slot);
     } else if wait.class.is_synch() {
@@ -74,11 +96,13 @@ static STACK_SCRATCH: PerCpuArray<Record<WHOLE_STACK>> = PerCpuArray::with_max_e
 
 /// Pushes a long wait with as much of its stack as exists. False if the wait is still to be pushed.
 #[inline(never)]
-pub fn push_long_wait(slot: &Slot) -> bool {
+pub fn push_long_wait(slot: &mut Slot) -> bool {
     const PIECE: usize = 1024;
+    let greeted = slot.greeted != 0 || greet(slot);
+    (slot.wait.route, slot.wait.code_epoch) = (RouteId(0), route::code_epoch(slot.wait.pid));
     let (wait, (used, size)) = (&slot.wait, fill());
     let scratch = borrow(STACK_SCRATCH.get_ptr_mut(0));
-    if let Some(record) = scratch.filter(|_| used + (WHOLE_STACK as u64) < size / 2) {
+    if let Some(record) = scratch.filter(|_| greeted && used + (WHOLE_STACK as u64) < size / 2) {
         record.wait = *wait;
         record.wait.flags.set(Flags::WHOLE_STACK, true);
         let (mut len, sp) = (0, wait.registers.sp.0);
@@ -176,6 +200,17 @@ fn spill(slot: &Slot) {
 pub fn push_name(record: &[u8]) -> bool {
     let (used, size) = fill();
     !is_crowded(used, size) && RING.output::<[u8]>(record, wakeup(used, size, record.len())).is_ok()
+}
+
+/// As [`push_lifecycle`].
+#[inline(always)]
+pub fn push_lifecycle_in_place(build: impl FnOnce(&mut Task)) {
+    let Some(mut entry) = RING.reserve::<Task>(0) else {
+        return lose(Loss::RING_LIFECYCLE);
+    };
+    // SAFETY: the record is plain data in memory that the kernel has reserved for us.
+    build(unsafe { entry.assume_init_mut() });
+    entry.submit(BPF_RB_FORCE_WAKEUP.into());
 }
 
 /// Wakes the agent at once, which wants to look at a process while it still lives.

@@ -6,7 +6,7 @@ use collector_common::{Class, Flags, FutexCommand, Loss, Nanos, Op, Pid, Slot, T
 use crate::{
     arch::Regs,
     clock,
-    kernel::barrier,
+    kernel::{barrier, fresh, put},
     maps::{SLOTS, borrow, control, lose},
     uprobe,
 };
@@ -45,8 +45,10 @@ pub fn prepare(
 ) -> Option<()> {
     slot.waiting = 0;
     slot.resumable = 0;
+    slot.unnamed = 0;
     barrier();
-    slot.switches = control()?.switches;
+    let switches: &[u64; 4] = bytemuck::must_cast_ref(&control()?.switches);
+    put(&mut slot.switches, switches.each_ref().map(fresh));
     let wait = &mut slot.wait;
     wait.class = class;
     wait.other_class = class;
@@ -57,10 +59,10 @@ pub fn prepare(
     wait.pid = pid;
     wait.tid = tid;
     wait.sequence = wait.sequence.wrapping_add(1);
-    wait.object = 0;
-    wait.detail = 0;
-    wait.result = 0;
-    wait.bytes = 0;
+    put(&mut wait.object, [0]);
+    put(&mut wait.detail, [0]);
+    put(&mut wait.result, [0]);
+    put(&mut wait.bytes, [0]);
     wait.fd = -1;
     wait.waker = Tid(0);
     wait.registers = regs.frame();

@@ -1,13 +1,14 @@
 //! A socket's class and addresses.
 
 use aya_ebpf::{macros::map, maps::PerCpuArray};
-use collector_common::{Class, Kind, Socket, Token};
+use collector_common::{Class, Kind, Socket};
 
 use crate::{
     descriptor::Object,
-    kernel::{Pointer, current, mix, offset, opaque},
+    kernel::{Pointer, offset, opaque},
     maps::borrow,
     ring,
+    task::Task,
 };
 
 const AF_UNIX: u16 = 1;
@@ -25,7 +26,7 @@ fn sock_of(object: &Object) -> Pointer {
 
 /// False for a socket's node in a directory, opened with `O_PATH`.
 #[inline(always)]
-pub fn identify(object: &mut Object) -> bool {
+pub fn classify(object: &mut Object) -> bool {
     const TCP: u16 = 6;
     const UDP: u16 = 17;
     const MPTCP: u16 = 262;
@@ -41,11 +42,10 @@ pub fn identify(object: &mut Object) -> bool {
         (AF_INET | AF_INET6, UDP) => Class::UDP,
         _ => Class::OTHER_SOCKET,
     };
-    object.token = Token(mix(mix(0, sock.0), object.inode) | 1);
-    object.stamp = mix(object.token.0, sock.read::<u32>(offset!(sock_ports)).into());
     true
 }
 
+/// False if the name did not fit, or the socket is yet to get its port.
 #[inline(never)]
 pub fn announce(object: &Object) -> bool {
     let Some(record) = borrow(SOCKET_SCRATCH.get_ptr_mut(0)) else {
@@ -56,7 +56,7 @@ pub fn announce(object: &Object) -> bool {
     record.class = object.class;
     record.token = object.token;
     record.inode = object.inode;
-    record.pid = current().0;
+    record.pid = Task::current().pid();
     record.fd = object.fd;
     record.family = sock.read(offset!(sock_family));
     record.peer_port = sock.read(offset!(sock_ports));
@@ -74,7 +74,8 @@ pub fn announce(object: &Object) -> bool {
         AF_UNIX if offset!(unix_address) != 0 => read_unix_path(sock, record),
         _ => {}
     }
-    ring::push_name(bytemuck::bytes_of(record))
+    let has_ports = object.class == Class::TCP || object.class == Class::UDP;
+    ring::push_name(bytemuck::bytes_of(record)) && (!has_ports || record.local_port != 0)
 }
 
 /// A client has no address of its own, so it goes by its server's.

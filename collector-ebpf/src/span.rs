@@ -6,9 +6,12 @@ use collector_common::{Address, Class, Flags, Kind, Loss, MAX_TEXT, NO_ARG, Span
 use crate::{
     arch::Regs,
     clock,
-    kernel::{current, read_user},
+    kernel::read_user,
+    lifecycle::greet,
     maps::{self, lose},
-    ring, uprobe,
+    ring, slot,
+    task::Task,
+    uprobe,
 };
 
 #[repr(C)]
@@ -21,12 +24,14 @@ struct Record<const TEXT: usize> {
 fn named_function(context: ProbeContext) -> u32 {
     if let Some((regs, cookie)) = uprobe::arrive(&context) {
         let cookie: SpanCookie = bytemuck::must_cast(cookie);
-        // With room for the NUL, and a whole number of words.
-        let pushed = if cookie.text == NO_ARG {
-            push::<0>(regs, cookie)
-        } else {
-            push::<{ MAX_TEXT + 8 }>(regs, cookie)
-        };
+        let slot = slot::find_or_create(Task::current().tid());
+        let pushed = slot.is_some_and(|slot| slot.greeted != 0 || greet(slot))
+            && if cookie.text == NO_ARG {
+                push::<0>(regs, cookie)
+            } else {
+                // With room for the NUL, and a whole number of words.
+                push::<{ MAX_TEXT + 8 }>(regs, cookie)
+            };
         if !pushed {
             lose(Loss::SPAN);
         }
@@ -41,7 +46,7 @@ fn push<const TEXT: usize>(regs: Regs, cookie: SpanCookie) -> bool {
         let (span, sp) = (&mut record.span, regs.frame().sp);
         (span.kind, span.number, span.text_len) = (Kind::SPAN, cookie.number, 0);
         span.flags = if cookie.exit != 0 { Flags::EXIT } else { Flags::NONE };
-        (span.pid, span.tid) = current();
+        (span.pid, span.tid) = (Task::current().pid(), Task::current().tid());
         span.generation = control.switches.generation;
         (span.sp, span.returns_to) = (sp, Address(read_user(sp.0).0));
         span.object = Address(regs.function_arg(cookie.object));

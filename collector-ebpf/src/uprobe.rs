@@ -11,15 +11,17 @@ use collector_common::{
 use crate::{
     arch::Regs,
     clock,
-    kernel::{copy_user, current, read_user},
-    maps, ring, slot,
+    kernel::{copy_user, read_user},
+    ring, slot,
+    targets::is_traced,
+    task::Task,
 };
 
 /// The thread's registers and the probe's cookie, if the thread is traced.
 #[inline(always)]
 pub fn arrive(context: &ProbeContext) -> Option<(Regs, u64)> {
     // SAFETY: a uprobe's context is the thread's registers, which is what the helper wants too.
-    maps::is_traced(current().0).then(|| unsafe {
+    is_traced(Task::current().pid()).then(|| unsafe {
         (Regs::new(context.regs), generated::bpf_get_attach_cookie(context.as_ptr()))
     })
 }
@@ -34,7 +36,8 @@ fn library_call(context: ProbeContext) -> u32 {
 
 #[inline(always)]
 fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
-    let (frame, (pid, tid)) = (regs.frame(), current());
+    let (frame, task) = (regs.frame(), Task::current());
+    let (pid, tid) = (task.pid(), task.tid());
     let returns_to = read_user::<u64>(frame.sp.0).0;
     let [before, after] = cookie.reach.map(|units| u64::from(units) * REACH_UNIT);
     let nested = returns_to.wrapping_sub(frame.ip.0 - before) < before + after;
@@ -82,7 +85,7 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     slot.chain_word = Address(0);
     slot.wait.start = slot::stamp(slot);
     slot.wait.end = slot.wait.start;
-    ring::push_wait(slot);
+    ring::push_wait(slot, false);
     Some(())
 }
 

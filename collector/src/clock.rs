@@ -21,3 +21,11 @@ pub fn coarse_now() -> Nanos {
 pub fn tick() -> Nanos {
     nanos(ClockId::CLOCK_MONOTONIC_COARSE.res())
 }
+
+pub fn thread_cpu() -> Nanos {
+    nanos(ClockId::CLOCK_THREAD_CPUTIME_ID.now())
+}
+
+pub fn process_cpu() -> Nanos {
+    nanos(ClockId::CLOCK_PROCESS_CPUTIME_ID.now())
+}

@@ -12,6 +12,7 @@ pub mod clock;
 pub mod digest;
 pub mod instrument;
 pub mod memory;
+pub mod paths;
 pub mod probe;
 pub mod process;
 pub mod serve;

@@ -97,3 +97,12 @@ impl Meter {
 pub const fn arc_size<T>() -> usize {
     2 * size_of::<usize>() + size_of::<T>()
 }
+
+/// Gives the kernel what the allocator is keeping after a large and passing need.
+pub fn release_spare() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions.
+    unsafe {
+        nix::libc::malloc_trim(0);
+    }
+}

@@ -62,9 +62,11 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 
 /// The candidates in order of their likeness to `wrong`.
 pub fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
-    let wrong = wrong.to_lowercase();
+    // The comparison is quadratic, and both sides may come from outside.
+    let shortened = |text: &str| text[..text.floor_char_boundary(128)].to_lowercase();
+    let wrong = shortened(wrong);
     let likeness = |candidate: &str| {
-        let candidate = candidate.to_lowercase();
+        let candidate = shortened(candidate);
         strsim::sorensen_dice(&wrong, &candidate)
             + strsim::normalized_damerau_levenshtein(&wrong, &candidate)
     };

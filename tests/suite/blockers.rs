@@ -1,6 +1,6 @@
 //! Who blocks whom, deadlocks, and the process that hung before the agent came.
 
-use crate::harness::{Lab, site};
+use crate::harness::site;
 
 const WAITS: &str =
     "WAITING_THREAD_OS_ID, BLOCKING_THREAD_OS_ID, EVENT_NAME, SOURCE, TIMER_ELAPSED IS NULL";
@@ -89,12 +89,6 @@ fn a_long_plain_wait_has_a_blocker_and_is_no_deadlock() {
     }
 }
 
-fn child_of(lab: &Lab, pid: u32) -> u32 {
-    let children =
-        crate::harness::succeed(lab.command("cat").arg(format!("/proc/{pid}/task/{pid}/children")));
-    children.trim().parse().unwrap()
-}
-
 #[test]
 fn owners_are_found_in_another_pid_namespace() {
     let lab = lab!("unshare");
@@ -105,7 +99,7 @@ fn owners_are_found_in_another_pid_namespace() {
         "--kill-child",
         &program,
     ]));
-    let agent = lab.attach(child_of(&lab, puppet.pid()), &[]);
+    let agent = lab.attach(puppet.child(), &[]);
     puppet.tell("queue");
     assert_rows!(
         agent,

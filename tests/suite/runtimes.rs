@@ -1,6 +1,6 @@
 //! One workload in Python, Rust and Go.
 
-use crate::harness::{Lab, Tables, site, source, succeed, text};
+use crate::harness::{Lab, Tables, site, source, text};
 
 /// Checks what all three have in common, and gives the tables and the report.
 fn trace<'a>(lab: &'a Lab, command: &[&str]) -> (Tables<'a>, String) {
@@ -39,10 +39,11 @@ fn python() {
 fn rust() {
     let lab = lab!("rustc");
     for optimisation in ["-Copt-level=0", "-Copt-level=3"] {
-        succeed(
+        lab.build(
             lab.command("rustc")
                 .args(["--edition=2024", "-g", optimisation])
                 .arg(source("worker.rs")),
+            "worker",
         );
         let (tables, report) = trace(&lab, &["./worker"]);
         assert_rows!(
@@ -58,11 +59,12 @@ fn rust() {
 #[test]
 fn go() {
     let lab = lab!("go");
-    succeed(
+    lab.build(
         lab.command("go")
             .args(["build", "-o", "worker"])
             .arg(source("worker.go"))
             .env("GOCACHE", lab.path("cache")),
+        "worker",
     );
     let (tables, report) = trace(&lab, &["./worker"]);
     assert_rows!(tables, WRITE_SITES, [[site("worker.go", "write")]]);

@@ -9,11 +9,12 @@ const MUTEX: &str =
 
 fn build(lab: &Lab, flags: &[&str]) {
     let mut compiler = lab.command("c++");
-    succeed(
+    lab.build(
         compiler
             .args(["-g", "-pthread", "-fomit-frame-pointer", "-o", "shop"])
             .args(flags)
             .arg(source("shop.cpp")),
+        "shop",
     );
 }
 

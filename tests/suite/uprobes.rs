@@ -166,10 +166,11 @@ fn a_target_that_cannot_be_probed_stays_on_the_kernel_and_says_why() {
 #[test]
 fn cancellation_exceptions_longjmp_fibers_and_seccomp_are_undisturbed() {
     let lab = lab!("c++");
-    succeed(
+    lab.build(
         lab.command("c++")
             .args(["-O2", "-g", "-pthread", "-o", "escapes"])
             .arg(source("escapes.cpp")),
+        "escapes",
     );
     let untraced = succeed(&mut lab.command("./escapes"));
     assert!(
@@ -216,11 +217,12 @@ fn cancellation_exceptions_longjmp_fibers_and_seccomp_are_undisturbed() {
 #[test]
 fn a_cgo_program_is_undisturbed() {
     let lab = lab!("go");
-    succeed(
+    lab.build(
         lab.command("go")
             .args(["build", "-o", "cgo"])
             .arg(source("cgo.go"))
             .env("GOCACHE", lab.path("cache")),
+        "cgo",
     );
     let (output, tables) = lab.run(&["--uprobes=all"], &["./cgo"]);
     assert_eq!((text(&output.stdout), tables.count("%/c_lock")), ("20200\n", 400));

@@ -93,11 +93,12 @@ fn find_objcopy() -> Result<PathBuf> {
         .context("llvm-objcopy is missing: apt-get install llvm-22")
 }
 
-pub fn build(check: bool) -> Result<()> {
+/// Returns the directory of the objects.
+pub fn compile() -> Result<PathBuf> {
     let toolchain = Toolchain::find();
     let linker = which::which("bpf-linker").context("bpf-linker is missing: see docs/building.md");
-    let (toolchain, objcopy) = match (toolchain, linker, find_objcopy()) {
-        (Ok(toolchain), Ok(_), Ok(objcopy)) => (toolchain, objcopy),
+    let toolchain = match (toolchain, linker, find_objcopy()) {
+        (Ok(toolchain), Ok(_), Ok(_)) => toolchain,
         (toolchain, linker, objcopy) => {
             let missing = [toolchain.err(), linker.err(), objcopy.err()];
             let lines: Vec<_> = missing.iter().flatten().map(ToString::to_string).collect();
@@ -108,9 +109,13 @@ pub fn build(check: bool) -> Result<()> {
     execute(cargo().args(["fetch", "--locked", "--quiet"]))?;
     execute(&mut toolchain.cargo("build"))?;
 
-    let built = target_dir().join("bpf").join(TARGET).join("ebpf/probes");
+    Ok(target_dir().join("bpf").join(TARGET).join("ebpf"))
+}
+
+pub fn build(check: bool) -> Result<()> {
+    let built = compile()?.join("probes");
     let stripped = built.with_extension("o");
-    execute(Command::new(objcopy).arg("--strip-debug").arg(&built).arg(&stripped))?;
+    execute(Command::new(find_objcopy()?).arg("--strip-debug").arg(&built).arg(&stripped))?;
     let (fresh, committed) = (fs::read(&stripped)?, workspace().join(OBJECT));
     if check {
         ensure!(

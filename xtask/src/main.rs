@@ -1,5 +1,6 @@
 //! One command for each chore.
 
+mod bench;
 mod docs;
 mod ebpf;
 #[path = "../../collector/ebpf/fingerprint.rs"]
@@ -7,6 +8,7 @@ mod fingerprint;
 mod run;
 mod shell;
 mod test;
+mod vm;
 
 use std::{ffi::OsString, process::ExitCode};
 
@@ -26,6 +28,26 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         filter: Vec<OsString>,
     },
+    /// Run the end-to-end tests in QEMU, on Debian's kernels
+    Vm {
+        /// Only on this one
+        #[arg(long, value_parser = vm::KERNELS.map(|(name, _)| name))]
+        kernel: Option<String>,
+        /// Passed to the test binary, such as a part of a test's name
+        #[arg(allow_hyphen_values = true)]
+        filter: Vec<OsString>,
+    },
+    /// Measure waitscope beside bpftrace, perf, strace and MariaDB's Performance Schema
+    #[command(disable_help_flag = true)]
+    Bench {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Trace stress-ng under clients' load, and check that the agent does not grow
+    Soak {
+        #[arg(long, default_value_t = 600)]
+        seconds: u64,
+    },
     /// Rewrite the pages of the manual that are generated from the code
     Docs,
     /// Rebuild the committed eBPF object
@@ -43,6 +65,9 @@ fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Run { command } => run::run(command),
         Task::Test { filter } => test::run(&filter),
+        Task::Vm { kernel, filter } => vm::run(kernel.as_deref(), &filter),
+        Task::Bench { arguments } => bench::bench(&arguments),
+        Task::Soak { seconds } => bench::soak(seconds),
         Task::Docs => docs::run(),
         Task::Ebpf { clippy: true, .. } => ebpf::clippy(),
         Task::Ebpf { check, .. } => ebpf::build(check),

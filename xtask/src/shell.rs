@@ -29,6 +29,24 @@ pub fn execute(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
+pub fn release_binary() -> Result<PathBuf> {
+    execute(cargo().args(["build", "--release", "--locked", "--package", "waitscope"]))?;
+    Ok(target_dir().join("release/waitscope"))
+}
+
+pub fn as_root(program: &Path) -> Command {
+    if is_privileged() {
+        return Command::new(program);
+    }
+    eprintln!("xtask: loading eBPF probes needs root, so using sudo");
+    let mut sudo = Command::new("sudo");
+    // sudo replaces PATH, in which the user expects commands to be found.
+    let mut path = std::ffi::OsString::from("PATH=");
+    path.push(env::var_os("PATH").unwrap_or_default());
+    sudo.arg("env").arg(path).arg(program);
+    sudo
+}
+
 /// What a command prints, if it succeeds.
 pub fn output(command: &mut Command) -> Option<String> {
     let output = command.stderr(Stdio::null()).output().ok()?;

@@ -10,12 +10,12 @@ use std::{
 };
 
 use anyhow::Result;
-use collector_common::{Class, Kind, Loss, Nanos, Registers, Switches, Tid};
+use collector_common::{Class, Identity, Kind, Loss, Nanos, Pid, Registers, Switches, Tid};
 use hashbrown::HashMap;
 
 use super::{
-    acquisitions::Acquisition, families::Families, holds::Held, lifecycle::Targets, names::Names,
-    places::Places, spans::OpenCalls, uprobes::Attacher,
+    acquisitions::Acquisition, cost::CostMeter, families::Families, holds::Held, names::Names,
+    places::Places, routes::Routes, spans::OpenCalls, targets::Targets, uprobes::Attacher,
 };
 use crate::{
     clock,
@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// The probes wake the thread sooner if the ring fills.
-const NAP: Duration = Duration::from_millis(100);
+const NAP: Duration = Duration::from_millis(500);
 const CHORE_INTERVAL: Nanos = Nanos(1_000_000_000);
 
 pub type Request = Box<dyn FnOnce(&mut Collector) + Send>;
@@ -38,6 +38,7 @@ pub struct Collector {
     pub targets: Targets,
     pub names: Names,
     pub places: Places,
+    pub routes: Routes,
     /// The threads that may have been waiting since before the attach, and their registers then.
     pub sleepers: HashMap<Tid, Registers>,
     pub acquisitions: HashMap<Tid, Acquisition>,
@@ -47,26 +48,33 @@ pub struct Collector {
     pub functions: Vec<(InstrumentId, Tier)>,
     pub calls: HashMap<Tid, OpenCalls>,
     /// The kernel's counts, as last read.
-    pub losses: [u64; Loss::ALL.len()],
+    losses: [u64; Loss::ALL.len()],
     pub frozen: bool,
     pub switches: Switches,
+    /// When the last instrument that needs the tracepoints was disabled, until they are all off.
+    pub draining_since: Option<Nanos>,
+    /// Processes whose ends were lost.
+    pub doomed: Vec<(Pid, Option<Identity>)>,
+    cost: CostMeter,
     next_chores: Nanos,
 }
 
 impl Collector {
     pub fn new(
         mut writer: Writer,
-        mut probes: Probes,
+        probes: Probes,
         uprobes: Attacher,
         on_end: Box<dyn Fn() + Send>,
-    ) -> Self {
+    ) -> Result<Self> {
         let register =
             |spec: &Spec| Some((writer.register_function(&spec.name, spec.tier)?, spec.tier));
         let functions = uprobes.specs.iter().filter_map(register).collect();
-        let switches = writer.switches();
-        probes.set_switches(switches);
         let store = Arc::clone(writer.store());
-        Self {
+        let mut collector = Self {
+            routes: Routes::default(),
+            draining_since: None,
+            doomed: Vec::new(),
+            cost: CostMeter::default(),
             targets: Targets::new(&store, on_end),
             names: Names::default(),
             places: Places::default(),
@@ -78,13 +86,16 @@ impl Collector {
             calls: HashMap::new(),
             losses: [0; _],
             frozen: false,
-            switches,
+            switches: Switches::default(),
             next_chores: Nanos(0),
             writer,
             store,
             probes,
             uprobes,
-        }
+        };
+        collector.update_switches();
+        collector.follow_switches()?;
+        Ok(collector)
     }
 
     pub fn run(mut self, mut ring: Ring, inbox: &Receiver<Request>) {
@@ -107,17 +118,26 @@ impl Collector {
     fn collect(&mut self, ring: &mut Ring, thorough: bool) -> bool {
         let now = clock::now();
         self.writer.set_time(now);
-        let mut busy = false;
-        if thorough {
-            ring.catch_up(|record| self.take(record));
-            self.settle_acquisitions();
-        } else {
-            busy = ring.drain(|record| self.take(record));
+        self.drain(ring, thorough);
+        if self.take_loss(Loss::RING_LIFECYCLE) > 0 {
+            // Before and after, so that /proc is never set against records that it has overtaken.
+            self.drain(ring, true);
+            self.reconcile();
         }
+        if !self.doomed.is_empty() {
+            self.drain(ring, true);
+            self.bury();
+        }
+        if thorough {
+            self.settle_acquisitions();
+        }
+        self.writer.flush();
         if thorough || now >= self.next_chores {
             self.next_chores = Nanos(now.0 + CHORE_INTERVAL.0);
             self.take_losses();
             self.writer.age();
+            self.finish_draining(now);
+            self.cost.publish(&self.store.cost, now);
         }
         if thorough {
             let ((maps, bytes), memory) =
@@ -126,12 +146,19 @@ impl Collector {
             memory.bytes.settle(bytes);
         }
         self.probes.flush_log();
-        busy
+        ring.is_filling()
+    }
+
+    fn drain(&mut self, ring: &mut Ring, patient: bool) {
+        self.cost.see_ring(ring.used());
+        ring.drain(patient, |record| self.take(record));
     }
 
     #[inline]
     fn take(&mut self, record: Record<'_>) {
+        self.cost.events += 1;
         match record {
+            Record::Brief(brief) => self.take_brief(brief),
             Record::Wait(wait, stack) => self.take_wait(wait, stack),
             Record::Path(path, parts) if path.kind == Kind::FILE_NAME => {
                 self.name_file(path, parts)
@@ -143,15 +170,18 @@ impl Collector {
         }
     }
 
+    /// Returns how many are new.
+    fn take_loss(&mut self, cause: Loss) -> u64 {
+        let known = &mut self.losses[usize::from(cause.0)];
+        let new = self.probes.losses(cause).saturating_sub(*known);
+        *known += new;
+        self.store.counter(Counter::of_loss(cause)).lost.fetch_add(new, Relaxed);
+        new
+    }
+
     fn take_losses(&mut self) {
-        for &cause in Loss::ALL {
-            let total = self.probes.losses(cause);
-            let new = total.saturating_sub(self.losses[usize::from(cause.0)]);
-            self.losses[usize::from(cause.0)] += new;
-            self.store.counter(Counter::of_loss(cause)).lost.fetch_add(new, Relaxed);
-            if new > 0 && cause == Loss::RING_LIFECYCLE {
-                self.reconcile();
-            }
+        for &cause in Loss::ALL.iter().filter(|&&cause| cause != Loss::RING_LIFECYCLE) {
+            self.take_loss(cause);
         }
         if self.losses[usize::from(Loss::RING_EVENT.0)] > 0 {
             for spilled in self.probes.take_spills() {
@@ -184,7 +214,7 @@ impl Collector {
         if !self.switches.enabled.contains(Class::ANY_SYNCH) {
             self.forget_holds();
         }
-        Ok(())
+        if self.frozen { Ok(()) } else { self.follow_switches() }
     }
 
     pub fn update_switches(&mut self) {
@@ -198,6 +228,8 @@ impl Collector {
     pub fn freeze(&mut self) {
         self.publish_waits_in_progress();
         self.probes.set_switches(Default::default());
+        self.probes.ignore_entries();
+        self.probes.ignore_exits();
         self.frozen = true;
     }
 

@@ -85,8 +85,9 @@ impl Collector {
             (clock::now(), Tid(0), nearby.flatten().unwrap_or_default());
         wait.flags.set(Flags::WHOLE_STACK, self.wants_stack(&wait));
 
+        let route = self.route(&wait, &stack, false);
         let (mut row, blocker) = if wait.class.is_synch() {
-            let (piece, lock) = self.observe_lock(&wait, &stack);
+            let (piece, lock) = self.observe_lock(&wait, &stack, &route);
             let observed = self.join_earlier(&wait, piece?, &lock).or(piece)?;
             let row = self.writer.describe(&observed, &Subject::Lock(lock.address))?;
             (
@@ -95,7 +96,7 @@ impl Collector {
                     .or_else(|| self.holder(pid, &lock).filter(|_| wait.flags.has(Flags::FOREIGN))),
             )
         } else {
-            let mut observed = self.observe_call(&wait, &stack)?;
+            let mut observed = self.observe_call(&wait, &stack, &route)?;
             // The probes let an open through while any class is on, and never saw an old wait.
             let flags = Some(self.writer.flags(observed.instrument, wait.generation))
                 .filter(|it| it.enabled)?;

@@ -1,152 +1,16 @@
 //! Follows the targets' processes, threads and mappings.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt as _, sync::Arc};
+use std::sync::Arc;
 
-use anyhow::Result;
-use collector_common::{
-    Address, Flags, Kind, Loss, Path, Pid, Registers, TargetState, Task, Tid, Uid,
-};
-use hashbrown::{HashMap, HashSet};
-use nix::unistd::User;
+use collector_common::{Flags, Kind, Path, Pid, Task, Tid, Uid};
 
-use super::{
-    blockers::Numbering,
-    collector::Collector,
-    names,
-    uprobes::{self, Reply},
-};
-use crate::{
-    instrument::{InstrumentId, SynchKind},
-    process::{AddressSpace, Module, Modules, proc},
-    store::{Account, Counter, Store},
-    text,
-};
-
-#[derive(Default)]
-pub struct Target {
-    pub space: AddressSpace,
-    /// The instruments of the locks in its static data.
-    pub instruments: HashMap<(Address, SynchKind), InstrumentId>,
-    pub numbering: Numbering,
-}
-
-pub struct Targets {
-    pub live: HashMap<Pid, Target>,
-    modules: Modules,
-    users: HashMap<Uid, Arc<str>>,
-    /// Read ahead for a command that is yet to map them.
-    expected: Vec<Arc<Module>>,
-    /// Those that the user named.
-    roots: HashSet<Pid>,
-    on_end: Box<dyn Fn() + Send>,
-}
-
-impl Targets {
-    pub fn new(store: &Store, on_end: Box<dyn Fn() + Send>) -> Self {
-        Self {
-            live: HashMap::new(),
-            modules: Modules::new(Arc::clone(&store.counter(Counter::Symbols).memory)),
-            users: HashMap::new(),
-            expected: Vec::new(),
-            roots: HashSet::new(),
-            on_end,
-        }
-    }
-
-    pub fn pids(&self) -> Vec<Pid> {
-        self.live.keys().copied().collect()
-    }
-
-    fn account(&mut self, uid: Uid, host: Arc<str>) -> Account {
-        let user = self.users.entry(uid).or_insert_with(|| {
-            let entry = User::from_uid(uid.0.into()).ok().flatten();
-            entry.map_or_else(|| uid.to_string(), |user| user.name).into()
-        });
-        Account { uid, user: Arc::clone(user), host }
-    }
-
-    fn open(&mut self, pid: Pid, mapping: &proc::Mapping) -> Arc<Module> {
-        let path = text::from_bytes(&mapping.path);
-        self.modules.open(pid, &path, Some(mapping.inode), &mapping.candidates(pid))
-    }
-
-    fn open_by_name(&mut self, pid: Pid, path: &[u8]) -> Arc<Module> {
-        self.modules.open(pid, &text::from_bytes(path), None, &proc::by_name(pid, path))
-    }
-
-    fn read_mappings(&mut self, pid: Pid) -> Target {
-        let mut target = Target::default();
-        for mapping in proc::code_mappings(pid) {
-            target.space.map(self.open(pid, &mapping), mapping.code, mapping.offset);
-        }
-        target
-    }
-}
+use super::{collector::Collector, names, targets::Target};
+use crate::{process::proc, store::Account, text};
 
 /// Stands for the cgroup of a process that was gone before it could be asked.
 const UNKNOWN_HOST: &str = "";
 
 impl Collector {
-    pub fn attach(&mut self, pids: &[Pid]) -> Result<Reply> {
-        // Symbols are read while no wait can yet be held up by it.
-        let early: Vec<_> = pids.iter().map(|&pid| self.targets.read_mappings(pid)).collect();
-        early.iter().flat_map(|target| target.space.modules()).for_each(|it| it.preload());
-        pids.iter().try_for_each(|&pid| self.attach_one(pid))?;
-        let found = self.probes.take_sleepers().into_iter().map(|it| (it.tid, it.registers));
-        self.sleepers.extend(found.filter(|&(tid, _)| self.writer.has_thread(tid)));
-        Ok(self.uprobes.attach(self.modules_of(pids)))
-    }
-
-    pub fn modules_of(&self, pids: &[Pid]) -> uprobes::Modules {
-        let targets = pids.iter().filter_map(|&pid| Some((pid, self.targets.live.get(&pid)?)));
-        targets
-            .flat_map(|(pid, it)| it.space.modules().map(move |module| (pid, Arc::clone(module))))
-            .collect()
-    }
-
-    fn attach_one(&mut self, pid: Pid) -> Result<()> {
-        // First the probes, then /proc, so that nothing falls between them.
-        self.probes.add_target(pid, TargetState::TRACED)?;
-        if let Err(error) = proc::ensure_traceable(pid) {
-            self.probes.remove_target(pid);
-            return Err(error);
-        }
-        self.targets.roots.insert(pid);
-        for tid in proc::threads(pid) {
-            self.adopt(pid, tid);
-            self.sleepers.insert(tid, Registers::default());
-        }
-        Ok(())
-    }
-
-    /// Probes the modules that the program is sure or likely to load, so that no call is missed.
-    pub fn attach_before_exec(&mut self, pid: Pid, program: &std::path::Path) -> Result<Reply> {
-        self.probes.add_target(pid, TargetState::UNTIL_EXEC)?;
-        self.adopt_process(pid);
-        let mut open = |path: &std::path::Path| {
-            let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-            self.targets.open_by_name(pid, path.as_os_str().as_bytes())
-        };
-        let program = open(program);
-        program.preload();
-        let interpreter = program.interpreter().map(|path| open(OsStr::from_bytes(path).as_ref()));
-        let named: Vec<_> = self
-            .uprobes
-            .specs
-            .iter()
-            .filter_map(|spec| Some(open(spec.path.as_ref()?.as_ref())))
-            .collect();
-        // The child still maps our glibc, which is most likely a script's or a glibc program's too.
-        let uses_glibc = program.file().is_none()
-            || interpreter.as_ref().is_some_and(|it| it.name.starts_with("ld-"));
-        let mut modules = if uses_glibc { self.modules_of(&[pid]) } else { Vec::new() };
-        modules.extend(
-            [program].into_iter().chain(interpreter).chain(named).map(|module| (pid, module)),
-        );
-        self.targets.expected = modules.iter().map(|(_, module)| Arc::clone(module)).collect();
-        Ok(self.uprobes.attach(modules))
-    }
-
     /// Starts to follow a thread whose start was not seen.
     #[cold]
     pub fn adopt(&mut self, pid: Pid, tid: Tid) {
@@ -158,7 +22,7 @@ impl Collector {
         }
     }
 
-    fn adopt_process(&mut self, pid: Pid) {
+    pub fn adopt_process(&mut self, pid: Pid) {
         let host = proc::cgroup(pid).map_or(UNKNOWN_HOST.into(), Arc::from);
         let status = proc::status(pid);
         let account = match &status {
@@ -168,11 +32,26 @@ impl Collector {
         let parent = status.map_or(Pid(0), |status| status.parent);
         let name = proc::thread_name(pid, pid.main_thread()).unwrap_or_default();
         self.writer.start_process(pid, parent, account, &name, proc::program(pid).as_deref());
-        let target = self.targets.read_mappings(pid);
+        let target = Target { parent, ..self.targets.read_mappings(pid) };
         self.targets.live.insert(pid, target);
     }
 
-    fn start_thread(&mut self, pid: Pid, tid: Tid, parent: Option<Tid>, name: &str) {
+    /// Starts to follow a process that the probes have told of. By now its pid may be another's.
+    pub fn adopt_announced(&mut self, task: &Task) {
+        let pid = task.pid;
+        if proc::was_born_at(pid, task.identity.process_birth) {
+            self.adopt_process(pid);
+            for (pid, module) in self.modules_of(&[pid]) {
+                self.uprobes.attach_soon(pid, &module);
+            }
+        } else {
+            let account = self.targets.account(task.uid, UNKNOWN_HOST.into());
+            self.writer.start_process(pid, Pid(0), account, &text::from_c_string(&task.name), None);
+            self.targets.live.insert(pid, Target::default());
+        }
+    }
+
+    pub fn start_thread(&mut self, pid: Pid, tid: Tid, parent: Option<Tid>, name: &str) {
         self.writer.start_thread(pid, tid, parent, name);
         if let Some(target) = self.targets.live.get_mut(&pid) {
             target.numbering.note_new_thread();
@@ -183,57 +62,103 @@ impl Collector {
     }
 
     pub fn take_task(&mut self, task: &Task) {
-        let Task { pid, tid, .. } = *task;
+        let Task { pid, tid, identity, .. } = *task;
         let name = text::from_c_string(&task.name);
+        let same_thread =
+            self.targets.births.get(&tid).is_none_or(|&it| it == identity.thread_birth);
         match task.kind {
+            Kind::HELLO => self.greet(task),
             Kind::FORK => self.forked(task, &name),
-            Kind::RENAME => self.writer.rename_thread(tid, &name),
-            Kind::SETUID => self.follow_user(task),
-            Kind::EXEC => {
-                if !self.targets.live.contains_key(&pid) {
-                    self.adopt_process(pid);
+            Kind::JOIN => {
+                self.greet(task);
+                if proc::was_born_at(pid, identity.process_birth) {
+                    self.adopt_running(pid);
                 }
-                self.writer.threads_of(pid).into_iter().for_each(|tid| self.finish_work_of(tid));
-                self.targets.live.insert(pid, Target::default());
-                self.follow_user(task);
-                self.writer.exec(pid, task.parent_tid, &name);
-                self.probes.set_muted(tid, self.writer.is_muted(tid));
+            }
+            Kind::RENAME if same_thread => self.writer.rename_thread(tid, &name),
+            Kind::SETUID if same_thread => self.follow_user(pid, task.uid),
+            Kind::EXEC => {
+                self.end_predecessors(task);
+                if !self.targets.live.contains_key(&pid) {
+                    self.adopt_announced(task);
+                }
+                self.replace_program(task, task.parent_tid, &name);
+                self.targets.note(pid, tid, identity);
+            }
+            Kind::LEAVE => {
+                // Their slots would go on saying what they were waiting for.
+                self.writer
+                    .threads_of(pid)
+                    .into_iter()
+                    .for_each(|tid| self.probes.forget_thread(tid));
+                self.end_process(pid);
             }
             Kind::EXIT if task.flags.has(Flags::LAST) => self.end_process(pid),
-            Kind::EXIT => self.end_thread(tid),
+            Kind::EXIT => {
+                self.end_thread(tid);
+                if !task.flags.has(Flags::DOOMED) {
+                    self.uprobes.outlive(pid, tid);
+                }
+            }
             _ => {}
         }
     }
 
+    /// `caller` is the id that the thread had, or zero if that is not known.
+    pub fn replace_program(&mut self, task: &Task, caller: Tid, name: &str) {
+        let (pid, main) = (task.pid, task.pid.main_thread());
+        self.probes.stop_awaiting(pid);
+        for tid in self.writer.threads_of(pid) {
+            self.finish_work_of(tid);
+            if tid != main && task.kind == Kind::EXEC {
+                self.probes.forget_thread(tid);
+            }
+        }
+        if caller != main {
+            self.uprobes.detach(pid);
+        }
+        if let Some(target) = self.targets.live.get_mut(&pid) {
+            *target = Target { parent: target.parent, ..Target::default() };
+        }
+        self.follow_user(pid, task.uid);
+        self.writer.exec(pid, caller, name);
+        self.probes.set_muted(main, self.writer.is_muted(main));
+    }
+
     fn forked(&mut self, task: &Task, name: &str) {
         let Task { pid, tid, parent_pid, parent_tid, .. } = *task;
-        // Already found under /proc. After a loss, it could instead be a reused id.
-        if self.writer.has_thread(tid) && self.losses[usize::from(Loss::RING_LIFECYCLE.0)] == 0 {
-            return;
+        self.end_predecessors(task);
+        // Unless it has been found under /proc already.
+        if !self.writer.has_thread(tid) {
+            self.adopt(parent_pid, parent_tid);
+            if pid != parent_pid {
+                self.start_child(task, name);
+            }
+            self.start_thread(pid, tid, Some(parent_tid), name);
         }
-        self.adopt(parent_pid, parent_tid);
-        if pid != parent_pid {
-            let inherited = self.writer.account(parent_pid).map(|it| Arc::clone(&it.host));
-            let host = proc::cgroup(pid).map(Arc::from).or(inherited);
-            let account = self.targets.account(task.uid, host.unwrap_or(UNKNOWN_HOST.into()));
-            let program = self.writer.program(parent_pid);
-            self.writer.start_process(pid, parent_pid, account, name, program.as_deref());
-            let space =
-                self.targets.live.get(&parent_pid).map(|it| it.space.fork()).unwrap_or_default();
-            space.modules().for_each(|module| self.uprobes.attach_soon(pid, module));
-            self.targets.live.insert(pid, Target { space, ..Target::default() });
-        }
-        self.start_thread(pid, tid, Some(parent_tid), name);
+        self.targets.note(pid, tid, task.identity);
+    }
+
+    fn start_child(&mut self, task: &Task, name: &str) {
+        let (pid, parent) = (task.pid, task.parent_pid);
+        let inherited = self.writer.account(parent).map(|it| Arc::clone(&it.host));
+        let host = proc::cgroup(pid).map(Arc::from).or(inherited);
+        let account = self.targets.account(task.uid, host.unwrap_or(UNKNOWN_HOST.into()));
+        let program = self.writer.program(parent);
+        self.writer.start_process(pid, parent, account, name, program.as_deref());
+        let space = self.targets.live.get(&parent).map(|it| it.space.fork()).unwrap_or_default();
+        space.modules().for_each(|module| self.uprobes.attach_soon(pid, module));
+        self.targets.live.insert(pid, Target { space, parent, ..Target::default() });
     }
 
     /// A process keeps its account until it changes its user, or runs a program in another cgroup.
-    fn follow_user(&mut self, task: &Task) {
-        let Some(old) = self.writer.account(task.pid).cloned() else { return };
-        let host = proc::cgroup(task.pid).map_or_else(|| Arc::clone(&old.host), Arc::from);
-        let new = self.targets.account(task.uid, host);
+    pub fn follow_user(&mut self, pid: Pid, uid: Uid) {
+        let Some(old) = self.writer.account(pid).cloned() else { return };
+        let host = proc::cgroup(pid).map_or_else(|| Arc::clone(&old.host), Arc::from);
+        let new = self.targets.account(uid, host);
         if new != old {
-            self.writer.set_account(task.pid, new);
-            for tid in self.writer.threads_of(task.pid) {
+            self.writer.set_account(pid, new);
+            for tid in self.writer.threads_of(pid) {
                 self.probes.set_muted(tid, self.writer.is_muted(tid));
             }
         }
@@ -245,9 +170,10 @@ impl Collector {
         self.abandon_calls(tid);
         self.holds.remove(&tid);
         self.sleepers.remove(&tid);
+        self.targets.births.remove(&tid);
     }
 
-    fn end_thread(&mut self, tid: Tid) {
+    pub fn end_thread(&mut self, tid: Tid) {
         self.finish_work_of(tid);
         // We may have muted it after it had gone.
         if self.writer.is_muted(tid) {
@@ -256,7 +182,7 @@ impl Collector {
         self.writer.end_thread(tid);
     }
 
-    fn end_process(&mut self, pid: Pid) {
+    pub fn end_process(&mut self, pid: Pid) {
         for tid in self.writer.threads_of(pid) {
             self.end_thread(tid);
         }
@@ -277,10 +203,12 @@ impl Collector {
             inode: header.inode,
             path: names::join(header, parts),
         };
-        let module = self.targets.open(pid, &mapping);
+        let roots = self.targets.roots_of(pid);
+        let module = self.targets.open(pid, &mapping, &roots);
         let is_program = header.kind == Kind::PROGRAM;
         let interpreter = module.interpreter().filter(|_| is_program);
-        let interpreter = interpreter.map(|path| self.targets.open_by_name(pid, path));
+        let interpreter =
+            interpreter.map(|path| self.targets.open_interpreter(path, &mapping, &roots));
         let Some(target) = self.targets.live.get_mut(&pid) else { return };
         self.uprobes.attach_soon(pid, &module);
         target.instruments.clear();
@@ -292,22 +220,6 @@ impl Collector {
         }
         if let Some(interpreter) = interpreter {
             target.space.map_interpreter(interpreter, header.offset);
-        }
-    }
-
-    /// Asks `/proc` for what the ring has lost.
-    pub fn reconcile(&mut self) {
-        for pid in self.targets.pids() {
-            if proc::has_ended(pid) {
-                self.end_process(pid);
-                continue;
-            }
-            let alive: HashSet<_> = proc::threads(pid).into_iter().collect();
-            for tid in self.writer.threads_of(pid).into_iter().filter(|tid| !alive.contains(tid)) {
-                self.end_thread(tid);
-            }
-            let target = self.targets.read_mappings(pid);
-            self.targets.live.insert(pid, target);
         }
     }
 }

@@ -3,17 +3,24 @@
 mod acquisitions;
 mod blockers;
 mod collector;
+mod cost;
 mod families;
 mod holds;
 mod in_progress;
 mod lifecycle;
 mod names;
 mod places;
+mod recovery;
+mod routes;
+mod scope;
 mod spans;
+mod targets;
+mod tracepoints;
 mod uprobes;
 mod waits;
 
 use std::{
+    cell::Cell,
     path::PathBuf,
     sync::{Arc, Mutex, mpsc},
     thread,
@@ -23,6 +30,7 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use collector_common::Pid;
 
 use self::collector::{Collector, Request};
+pub use self::{names::join as join_path, scope::Scope};
 use crate::{
     clock,
     instrument::Spec,
@@ -53,12 +61,14 @@ impl Agent {
             specs.len() <= MAX_FUNCTIONS,
             "at most {MAX_FUNCTIONS} functions can be instrumented"
         );
-        let (programs, probes, ring) = probe::load(variables.get(Variable::RingBufferSize) as u32)?;
+        let (probes, ring) = probe::load(variables.get(Variable::RingBufferSize) as u32)?;
         let writer = Writer::new(variables, clock::now());
         let (store, waker) = (Arc::clone(writer.store()), ring.waker());
-        let uprobes = uprobes::Attacher::start(programs, specs.into(), &store)?;
+        let uprobes = uprobes::Attacher::start(probes.programs.clone(), specs.into(), &store)?;
         let (requests, inbox) = mpsc::channel();
-        let collector = Collector::new(writer, probes, uprobes, Box::new(on_end));
+        let collector = Collector::new(writer, probes, uprobes, Box::new(on_end))?;
+        // Most of it held the kernel's BTF.
+        crate::memory::release_spare();
         thread::Builder::new().name("drain".into()).spawn(move || collector.run(ring, &inbox))?;
         Ok(Self { store, requests, waker, editing: Mutex::default() })
     }
@@ -79,14 +89,14 @@ impl Agent {
         Ok(())
     }
 
-    /// Traces running processes, and the children that they start from now on.
-    pub fn attach(&self, pids: Vec<Pid>) -> Result<()> {
-        self.ask(move |collector| collector.attach(&pids))??.recv()?
+    /// Traces running processes, and those that come into the scope from now on.
+    pub fn attach(&self, scope: Scope) -> Result<()> {
+        self.ask(move |collector| collector.attach(&scope))??.recv()?
     }
 
     /// Traces a child of ours from the moment that it runs `program`.
     pub fn attach_before_exec(&self, pid: Pid, program: PathBuf) -> Result<()> {
-        self.ask(move |collector| collector.attach_before_exec(pid, &program))??.recv()?
+        self.ask(move |collector| collector.attach_before_exec(pid, &program))?.recv()?
     }
 
     /// Stops collecting, so that the last report and the last snapshot agree.
@@ -101,6 +111,12 @@ impl Agent {
     }
 }
 
+thread_local! {
+    /// The waits in progress have been read since this thread's statement began. That holds up
+    /// collection, so once must do however many tables it reads.
+    static HAS_WAITS: Cell<bool> = const { Cell::new(false) };
+}
+
 const STOPPED: &str = "the agent has stopped collecting";
 
 impl Remote for Agent {
@@ -109,11 +125,16 @@ impl Remote for Agent {
     }
 
     fn catch_up(&self) -> Result<()> {
+        HAS_WAITS.set(false);
         self.ask(|_| ())
     }
 
     fn find_waits_in_progress(&self) -> Result<()> {
-        self.ask(Collector::publish_waits_in_progress)
+        if HAS_WAITS.replace(true) {
+            Ok(())
+        } else {
+            self.ask(Collector::publish_waits_in_progress)
+        }
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<()> {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context as _, Result};
-use collector_common::{ClassSet, NO_ARG, Pid, SpanCookie};
+use collector_common::{ClassSet, NO_ARG, Pid, SpanCookie, Tid};
 
 use crate::{
     instrument::{Family, Spec},
@@ -24,6 +24,7 @@ enum Job {
     Attach(Modules, Option<mpsc::Sender<Result<()>>>),
     Want(ClassSet),
     Detach(Pid),
+    Outlive(Pid, Tid),
 }
 
 /// Why the kernel last refused a uprobe of each family.
@@ -47,6 +48,7 @@ impl Attacher {
             specs: Arc::clone(&specs),
             wanted,
             probed: HashMap::new(),
+            anchors: HashMap::new(),
             refusals: Arc::clone(&refusals),
             store: Arc::clone(store),
         };
@@ -89,6 +91,13 @@ impl Attacher {
         }
     }
 
+    /// A thread has ended, and its process goes on.
+    pub fn outlive(&self, pid: Pid, tid: Tid) {
+        if !self.is_idle() {
+            self.send(Job::Outlive(pid, tid));
+        }
+    }
+
     pub fn refusal(&self, family: Family) -> Option<String> {
         self.refusals.lock().ok()?[family as usize].clone()
     }
@@ -104,8 +113,7 @@ impl Attacher {
 
 /// The probes on one module in one process.
 struct Probed {
-    /// Kept so that its id stays its own.
-    _module: Arc<Module>,
+    module: Arc<Module>,
     /// By offset.
     library: HashMap<u64, (&'static [Family], Uprobe)>,
     /// `None` until they have been tried.
@@ -119,6 +127,8 @@ struct Worker {
     found: Vec<bool>,
     wanted: ClassSet,
     probed: HashMap<Pid, HashMap<ModuleId, Probed>>,
+    /// The kernel ties a process's probes to one of its threads.
+    anchors: HashMap<Pid, Tid>,
     refusals: Refusals,
     store: Arc<Store>,
 }
@@ -143,17 +153,34 @@ impl Worker {
                         .flat_map(|it| it.extract_if(|_, (own, _)| !serves(own, families)));
                     spare.for_each(drop);
                 }
-                Job::Detach(pid) => {
-                    // Elsewhere, so that the next process need not wait for it.
-                    if let Some(probed) = self.probed.remove(&pid) {
-                        let _ = thread::Builder::new().spawn(|| drop(probed));
-                    }
+                Job::Detach(pid) => self.detach(pid),
+                Job::Outlive(pid, tid) if self.anchors.get(&pid) == Some(&tid) => {
+                    self.move_anchor(pid, tid)
                 }
+                Job::Outlive(..) => {}
             }
         }
         for (spec, _) in self.specs.iter().zip(&self.found).filter(|(_, found)| !**found) {
             log::warn!("warning: no target loaded {}, so {} saw nothing", spec.module, spec.name);
         }
+    }
+
+    fn detach(&mut self, pid: Pid) {
+        self.anchors.remove(&pid);
+        let Some(probed) = self.probed.remove(&pid) else { return };
+        // Elsewhere, so that the next process need not wait for it.
+        let _ = thread::Builder::new().spawn(|| drop(probed));
+    }
+
+    /// The process is without its probes meanwhile, which counts as a loss.
+    fn move_anchor(&mut self, pid: Pid, ended: Tid) {
+        let old = self.probed.remove(&pid).unwrap_or_default();
+        let modules: Modules = old.into_values().map(|it| (pid, it.module)).collect();
+        self.anchors.remove(&pid);
+        self.anchors.extend(
+            proc::live_threads(pid).into_iter().find(|&tid| tid != ended).map(|tid| (pid, tid)),
+        );
+        self.attach_all(&modules, None);
     }
 
     fn attach_all(&mut self, modules: &Modules, reply: Option<mpsc::Sender<Result<()>>>) {
@@ -182,7 +209,7 @@ impl Worker {
         module: &Arc<Module>,
     ) -> &'a mut Probed {
         let new =
-            || Probed { _module: Arc::clone(module), library: HashMap::new(), functions: None };
+            || Probed { module: Arc::clone(module), library: HashMap::new(), functions: None };
         probed.entry(pid).or_default().entry(module.id).or_insert_with(new)
     }
 
@@ -191,14 +218,15 @@ impl Worker {
         let Some(file) = module.file().filter(|_| self.wanted != ClassSet::default()) else {
             return false;
         };
-        let mut any = false;
+        let (mut any, anchor) =
+            (false, *self.anchors.entry(pid).or_insert_with(|| proc::anchor(pid)));
         for point in module.library_points().iter().filter(|it| serves(it.families, self.wanted)) {
             let library = &mut Self::entry(&mut self.probed, pid, module).library;
             if library.contains_key(&point.offset) {
                 continue;
             }
             any = true;
-            match self.programs.attach(pid, file, point.offset, Cookie::Library(point.cookie)) {
+            match self.programs.attach(anchor, file, point.offset, Cookie::Library(point.cookie)) {
                 Ok(probe) => _ = library.insert(point.offset, (point.families, probe)),
                 Err(_) if proc::has_ended(pid) => break,
                 Err(error) => {
@@ -222,6 +250,7 @@ impl Worker {
         {
             return Ok(false);
         }
+        let anchor = *self.anchors.entry(pid).or_insert_with(|| proc::anchor(pid));
         let probes = Self::entry(&mut self.probed, pid, module).functions.insert(Vec::new());
         for (number, spec) in specs {
             self.found[number as usize] = true;
@@ -237,7 +266,7 @@ impl Worker {
                     for offset in offsets {
                         let file = module.file().context("the file is gone")?;
                         probes.push(self.programs.attach(
-                            pid,
+                            anchor,
                             file,
                             offset,
                             Cookie::Span(cookie),

@@ -1,12 +1,12 @@
 //! Turns the kernel's record of a wait into the store's: which instrument, object and call site.
 
-use collector_common::{Address, Class, Direction, Flags, FutexCommand, Op, Token, Wait};
+use collector_common::{Address, Brief, Class, Direction, Flags, FutexCommand, Op, Token, Wait};
 use nix::libc;
 
-use super::collector::Collector;
+use super::{collector::Collector, routes::Route};
 use crate::{
     instrument::{InstrumentId, SynchKind},
-    process::{Lock, LockKind, Origin},
+    process::{Lock, LockKind},
     store::{Counter, LockId, Observed, Outcome, Subject, ThreadId},
 };
 
@@ -18,6 +18,7 @@ pub fn is_probed_call(wait: &Wait) -> bool {
     wait.class.is_synch() && wait.futex == FutexCommand::NONE
 }
 
+#[inline]
 fn outcome(wait: &Wait) -> Outcome {
     // The kernel's private ERESTART codes, which a program sees as EINTR or not at all.
     const RESTARTS: std::ops::RangeInclusive<i32> = 512..=516;
@@ -32,8 +33,22 @@ fn outcome(wait: &Wait) -> Outcome {
 }
 
 impl Collector {
+    /// A copy of [`Collector::take_call`] that the compiler cuts down to what a brief record can hold.
     #[inline]
+    pub fn take_brief(&mut self, brief: &Brief) {
+        self.take_call(&brief.expand(), &[]);
+    }
+
     pub fn take_wait(&mut self, wait: &Wait, stack: &[u8]) {
+        if wait.class.is_synch() {
+            self.take_lock_call(wait, stack)
+        } else {
+            self.take_call(wait, stack)
+        }
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, wait: &Wait) {
         if !self.writer.has_thread(wait.tid) {
             self.adopt(wait.pid, wait.tid);
         }
@@ -41,30 +56,37 @@ impl Collector {
         if wait.flags.has(Flags::FROM_LIBRARY) || is_probed_call(wait) && !notice {
             self.families.count_call(wait.class);
         }
-        if wait.class.is_synch() {
-            let (observed, lock) = self.observe_lock(wait, stack);
-            if notice {
-                self.finish_acquisition(wait.tid);
-            }
-            if self.families.probed.contains(Class::MUTEX)
-                || self.families.probed.contains(Class::RWLOCK)
-            {
-                self.follow_holds(wait, observed.as_ref().filter(|_| !notice), &lock);
-            }
-            match (observed, lock.kind) {
-                _ if !notice => self.take_lock_wait(wait, observed, lock),
-                (Some(Observed { instrument, op: Op::DESTROY, .. }), LockKind::Object(kind)) => {
-                    self.writer
-                        .destroy(wait.tid, LockId { kind, instrument, address: lock.address });
-                }
-                _ => {}
-            }
-            return;
-        }
-        self.finish_acquisition(wait.tid);
-        let Some(observed) = self.observe_call(wait, stack) else { return };
-        let object = self.names.get(Token(wait.object));
+    }
+
+    fn take_lock_call(&mut self, wait: &Wait, stack: &[u8]) {
+        self.admit(wait);
+        let (notice, route) = (wait.flags.has(Flags::NOTICE), self.route(wait, stack, true));
+        let (observed, lock) = self.observe_lock(wait, stack, &route);
         if notice {
+            self.finish_acquisition(wait.tid);
+        }
+        if self.families.probed.contains(Class::MUTEX)
+            || self.families.probed.contains(Class::RWLOCK)
+        {
+            self.follow_holds(wait, observed.as_ref().filter(|_| !notice), &lock);
+        }
+        match (observed, lock.kind) {
+            _ if !notice => self.take_lock_wait(wait, observed, lock),
+            (Some(Observed { instrument, op: Op::DESTROY, .. }), LockKind::Object(kind)) => {
+                self.writer.destroy(wait.tid, LockId { kind, instrument, address: lock.address });
+            }
+            _ => {}
+        }
+    }
+
+    #[inline(always)]
+    fn take_call(&mut self, wait: &Wait, stack: &[u8]) {
+        self.admit(wait);
+        self.finish_acquisition(wait.tid);
+        let route = self.route(wait, stack, true);
+        let Some(observed) = self.observe_call(wait, stack, &route) else { return };
+        let object = self.names.get(Token(wait.object));
+        if wait.flags.has(Flags::NOTICE) {
             if let Some(file) = object.filter(|_| observed.outcome == Outcome::OK) {
                 self.writer.release(file, wait.pid, observed.instrument);
             }
@@ -89,17 +111,20 @@ impl Collector {
     }
 
     /// For any wait but a lock's.
-    #[inline]
-    pub fn observe_call(&mut self, wait: &Wait, stack: &[u8]) -> Option<Observed> {
+    #[inline(always)]
+    pub fn observe_call(&mut self, wait: &Wait, stack: &[u8], route: &Route) -> Option<Observed> {
         let instrument = InstrumentId::of_class(wait.class)?;
-        let origin = self.walk(wait, stack);
-        Some(self.observe(wait, stack, instrument, &origin))
+        Some(self.observe(wait, stack, instrument, route))
     }
 
     /// `None` for the wait if its instrument was disabled when it began.
-    pub fn observe_lock(&mut self, wait: &Wait, stack: &[u8]) -> (Option<Observed>, Lock) {
-        let origin = self.walk(wait, stack);
-        let lock = Lock::identify(wait, &origin);
+    pub fn observe_lock(
+        &mut self,
+        wait: &Wait,
+        stack: &[u8],
+        route: &Route,
+    ) -> (Option<Observed>, Lock) {
+        let lock = Lock::identify(wait, &route.origin);
         let instrument = match lock.kind {
             LockKind::Object(kind) => self.instrument_at(wait, kind, lock.address),
             LockKind::Internal => InstrumentId::LIBC_INTERNAL,
@@ -110,7 +135,7 @@ impl Collector {
         flags.enabled =
             if wait.flags.has(Flags::NOTICE) { wait.op == Op::DESTROY } else { flags.enabled };
         let observed = flags.enabled.then(|| {
-            let mut observed = self.observe(wait, stack, instrument, &origin);
+            let mut observed = self.observe(wait, stack, instrument, route);
             observed.op = lock.op;
             if !is_probed_call(wait)
                 && let Some(owner) = self.owner(wait, &lock, &wait.nearby)
@@ -129,21 +154,13 @@ impl Collector {
         (observed, lock)
     }
 
-    #[inline]
-    fn walk(&mut self, wait: &Wait, stack: &[u8]) -> Origin {
-        let target = self.targets.live.get_mut(&wait.pid);
-        target
-            .map(|it| it.space.walk(wait.registers, stack, is_probed_call(wait)))
-            .unwrap_or_default()
-    }
-
-    #[inline]
+    #[inline(always)]
     fn observe(
         &mut self,
         wait: &Wait,
         stack: &[u8],
         instrument: InstrumentId,
-        origin: &Origin,
+        route: &Route,
     ) -> Observed {
         let whole = wait.flags.has(Flags::WHOLE_STACK);
         let woken = wait.result == 0 && (wait.class.is_synch() || wait.class.is_file_lock());
@@ -152,7 +169,7 @@ impl Collector {
             times: wait.flags.has(Flags::TIMED).then_some((wait.start, wait.end)),
             outcome: outcome(wait),
             bytes: wait.flags.has(Flags::SIZED).then_some(wait.bytes),
-            site: origin.caller.and_then(|caller| self.site(wait.pid, caller)).unwrap_or_default(),
+            site: route.site,
             stack: whole.then(|| self.stack_trace(wait, stack)).flatten().unwrap_or_default(),
             blocker: waker.unwrap_or(ThreadId(0)),
             unblocked: is_probed_call(wait).into(),

@@ -4,6 +4,10 @@ pub mod calls;
 pub mod code;
 
 pub const NAME: &str = "x86_64";
+pub const PAGE_SIZE: usize = 4096;
+
+/// The instruction of a 64-bit system call. A 32-bit one returns to an `int 0x80`.
+pub const SYSTEM_CALL: [u8; 2] = [0x0f, 0x05];
 
 /// DWARF's numbers for the registers that the probes capture.
 pub const STACK_POINTER: gimli::Register = gimli::X86_64::RSP;

@@ -1,6 +1,6 @@
 //! `waitscope agent`
 
-use std::{sync::mpsc, thread, time::Duration};
+use std::{path::PathBuf, sync::mpsc, thread, time::Duration};
 
 use anyhow::{Context as _, Result};
 use collector_common::Pid;
@@ -14,13 +14,46 @@ use super::{
     output::{self, Stream},
     tracing::Prepared,
 };
-use crate::{process::proc, store::variables::Variables};
+use crate::{
+    agent::Scope,
+    process::{Cgroup, proc},
+    store::variables::Variables,
+};
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+pub struct Choice {
+    /// A process to trace, with the children that it starts from now on; may be repeated
+    #[arg(short, long, value_delimiter = ',')]
+    pid: Vec<u32>,
+    /// Trace every process in this cgroup and below it, such as /system.slice/nginx.service
+    #[arg(long, value_name = "PATH")]
+    cgroup: Option<PathBuf>,
+    /// Trace every process on the machine but the agent
+    #[arg(long)]
+    all: bool,
+}
+
+impl Choice {
+    /// With its name, for a message.
+    pub fn scope(self) -> Result<(Scope, String)> {
+        Ok(if let Some(path) = self.cgroup {
+            (Scope::Cgroup(Cgroup::find(&path)?), format!("the cgroup {}", path.display()))
+        } else if self.all {
+            (Scope::All, "every process".to_owned())
+        } else {
+            let names: Vec<_> = self.pid.iter().map(u32::to_string).collect();
+            let pids: Vec<_> = self.pid.into_iter().map(Pid).collect();
+            pids.iter().copied().try_for_each(proc::ensure_traceable)?;
+            (Scope::Pids(pids), format!("pid {}", names.join(", ")))
+        })
+    }
+}
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A process to trace, with the children that it starts from now on; may be repeated
-    #[arg(short, long, required = true, value_delimiter = ',')]
-    pid: Vec<u32>,
+    #[command(flatten)]
+    choice: Choice,
     /// Stop after this long, such as 10s or 2m
     #[arg(short, long, value_name = "TIME")]
     duration: Option<String>,
@@ -37,8 +70,7 @@ fn parse_duration(text: &str) -> Result<Duration> {
 pub fn main(args: Args) -> Result<()> {
     let duration = args.duration.as_deref().map(parse_duration).transpose()?;
     let settings = args.tracing.settings()?;
-    let pids: Vec<_> = args.pid.into_iter().map(Pid).collect();
-    pids.iter().copied().try_for_each(proc::ensure_traceable)?;
+    let (scope, name) = args.choice.scope()?;
 
     let (stop, stopped) = mpsc::channel();
     let mut signals =
@@ -47,16 +79,12 @@ pub fn main(args: Args) -> Result<()> {
     thread::Builder::new().spawn(move || signals.forever().for_each(|_| _ = on_signal.send(())))?;
 
     let prepared = Prepared::new(settings, Variables::default(), move || _ = stop.send(()))?;
-    prepared.agent.attach(pids.clone())?;
+    prepared.agent.attach(scope)?;
     let serving = prepared.serve()?;
     if !serving.settings.quiet {
-        let pids: Vec<_> = pids.iter().map(Pid::to_string).collect();
         let until = args.duration.map_or("until Ctrl-C".to_owned(), |time| format!("for {time}"));
         let socket = serving.socket.display();
-        output::note(&format!(
-            "tracing pid {} {until}; the tables are at {socket}",
-            pids.join(", ")
-        ));
+        output::note(&format!("tracing {name} {until}; the tables are at {socket}"));
     }
     let _ = stopped.recv_timeout(duration.unwrap_or(Duration::MAX));
     serving.finish(Stream::Out)

@@ -11,7 +11,8 @@ use toml::{
 use super::settings::{Init, SWITCHES, Settings, rule};
 use crate::{store::variables::Variable, text};
 
-const OPTIONS: [&str; 7] = ["socket", "uprobes", "instrument", "set", "init", "save", "quiet"];
+const OPTIONS: &[&str] =
+    &["socket", "read-group", "uprobes", "instrument", "set", "init", "save", "quiet"];
 
 pub fn read(path: &Path) -> Result<Settings> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -61,10 +62,13 @@ impl Reader<'_> {
                 Ok(())
             });
         }
-        match (key, value.get_ref()) {
+        match (key.replace('_', "-").as_str(), value.get_ref()) {
             ("socket", DeValue::String(path)) => self.settings.socket = Some(path.as_ref().into()),
             ("save", DeValue::String(path)) => self.settings.save = Some(path.as_ref().into()),
             ("socket" | "save", _) => bail!("{key} takes a path in quotes"),
+            ("read-group", DeValue::String(group)) => self.settings.set_read_group(group)?,
+            ("read-group", DeValue::Integer(gid)) => self.settings.set_read_group(gid.as_str())?,
+            ("read-group", _) => bail!("{key} takes a group's name in quotes"),
             ("quiet", DeValue::Boolean(quiet)) => self.settings.quiet = *quiet,
             ("quiet", _) => bail!("quiet takes true or false"),
             ("uprobes", _) => self.each(key, value, |it, list| it.settings.add_uprobes(list))?,
@@ -135,5 +139,5 @@ impl Reader<'_> {
 }
 
 fn option_names() -> impl Iterator<Item = &'static str> {
-    SWITCHES.iter().map(|switch| switch.0).chain(OPTIONS)
+    SWITCHES.iter().map(|switch| switch.0).chain(OPTIONS.iter().copied())
 }

@@ -17,7 +17,11 @@ pub fn main() -> Result<()> {
     }
     let ready = checks.iter().all(|check| check.remedy.is_none());
     let needed = checks.len();
-    checks.push(requirements::uprobes());
+    checks.extend([
+        requirements::inspection(),
+        requirements::deleted_files(),
+        requirements::uprobes(),
+    ]);
 
     let mut text = String::new();
     for (at, Check { name, found, remedy }) in checks.iter().enumerate() {
@@ -34,7 +38,7 @@ pub fn main() -> Result<()> {
 
 /// With no targets, so nothing is recorded.
 fn trial() -> Check {
-    let loaded = probe::load(4096);
+    let loaded = probe::load(4096).and_then(|(mut probes, _)| probes.watch_calls());
     Check {
         name: "probes",
         found: loaded

@@ -83,6 +83,9 @@ pub struct Tracing {
     /// Where to serve the tables [default: /run/waitscope/PID.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+    /// Let this group's members read the tables
+    #[arg(long, value_name = "GROUP")]
+    read_group: Option<String>,
     #[command(flatten)]
     rules: Rules,
     /// Also count the calls that do not block, and hold times: mutex, rwlock, cond, sem, futex, file, socket or all
@@ -113,6 +116,10 @@ impl Tracing {
         let mut settings =
             self.config.as_deref().map(config::read).transpose()?.unwrap_or_default();
         settings.socket = self.socket.or(settings.socket);
+        self.read_group
+            .iter()
+            .try_for_each(|group| settings.set_read_group(group))
+            .context("--read-group")?;
         settings.save = self.save.or(settings.save);
         settings.quiet |= self.quiet;
         settings.rules.extend(self.rules.0);

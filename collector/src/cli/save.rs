@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::{options::Source, sudo::Caller};
-use crate::sql::{Database, snapshot::Draft};
+use crate::sql::{Database, snapshot};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,7 +20,7 @@ pub fn main(args: &Args) -> Result<()> {
 }
 
 pub fn write(source: &mut dyn Database, path: &Path) -> Result<()> {
-    let file = Draft::new(path)?.save(source)?;
+    let file = snapshot::save(source, path)?;
     if let Some(Err(error)) = Caller::find().map(|caller| caller.give(&file)) {
         log::warn!("{} stays root's: {error}", path.display());
     }

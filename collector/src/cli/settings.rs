@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
+use nix::unistd::{Gid, Group};
 
 use crate::{
     instrument::{Family, Pattern, Rule, Spec},
@@ -35,6 +36,7 @@ pub struct Init {
 #[derive(Default)]
 pub struct Settings {
     pub socket: Option<PathBuf>,
+    pub read_group: Option<Gid>,
     pub rules: Vec<Rule>,
     pub uprobes: Vec<Family>,
     pub specs: Vec<Spec>,
@@ -57,6 +59,16 @@ impl Settings {
         let (name, value) =
             parts.with_context(|| format!("expected NAME=VALUE, not '{assignment}'"))?;
         self.set(name, value)
+    }
+
+    /// A name or a number.
+    pub fn set_read_group(&mut self, group: &str) -> Result<()> {
+        let named = Group::from_name(group.trim()).ok().flatten().map(|it| it.gid);
+        let gid = named.or_else(|| {
+            group.trim().parse::<u32>().ok().filter(|&it| it != u32::MAX).map(Gid::from)
+        });
+        self.read_group = Some(gid.with_context(|| format!("there is no group '{group}'"))?);
+        Ok(())
     }
 
     pub fn add_spec(&mut self, spec: &str) -> Result<()> {

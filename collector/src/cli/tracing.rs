@@ -14,8 +14,8 @@ use super::{
 use crate::{
     agent::Agent,
     probe::requirements,
-    serve::{Reservation, Server},
-    sql::{Session, snapshot::Draft},
+    serve::{Door, Listeners, Reservation, Server},
+    sql::{Access, Session, snapshot},
     store::variables::Variables,
     tables::Context,
 };
@@ -35,9 +35,15 @@ impl Prepared {
         on_end: impl Fn() + Send + 'static,
     ) -> Result<Self> {
         requirements::ensure_met()?;
+        if let requirements::Check { found, remedy: Some(remedy), .. } = requirements::inspection()
+        {
+            output::warn(&[format!(
+                "{found}, which it needs for other users' processes: {remedy}"
+            )]);
+        }
         // Fail now, not when the data would be lost.
-        settings.save.as_deref().map(Draft::new).transpose()?;
-        let socket = Reservation::new(settings.socket.as_deref())?;
+        settings.save.as_deref().map(snapshot::try_path).transpose()?;
+        let socket = Reservation::new(settings.socket.as_deref(), settings.read_group)?;
         // Each of the targets' libraries is kept open.
         if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
@@ -61,7 +67,10 @@ impl Prepared {
     pub fn serve(self) -> Result<Serving> {
         let Self { agent, context, socket, settings } = self;
         let path = socket.path().to_owned();
-        let server = Server::start(socket, Arc::clone(&context))?;
+        let server = Server::start(
+            Listeners { control: socket },
+            &Door::new(Arc::clone(&context), settings.read_group),
+        )?;
         Ok(Serving { agent, context, server, socket: path, settings })
     }
 }
@@ -79,11 +88,12 @@ impl Serving {
     pub fn finish(self, stream: Stream) -> Result<()> {
         self.agent.freeze()?;
         drop(self.server);
-        let mut session = Session::live(&self.context)?;
+        let mut session = Session::with_access(&self.context, Access::Agent)?;
         let reported =
             if self.settings.quiet { Ok(()) } else { report::print(&mut session, stream) };
         let saved =
             self.settings.save.as_deref().map_or(Ok(()), |path| save::write(&mut session, path));
+        log::debug!("taking the uprobes off");
         self.agent.detach();
         if let (Err(error), Err(_)) = (&reported, &saved) {
             output::note(&format!("{error:#}"));

@@ -6,12 +6,38 @@ use collector_common::KernelLayout;
 
 use super::requirements::BTF_PATH;
 
-pub fn read() -> Result<KernelLayout> {
-    let btf = Btf::from_file(BTF_PATH).context("cannot read the kernel's BTF")?;
+pub struct Kernel {
+    pub layout: KernelLayout,
+    pub cast: Option<Cast>,
+}
+
+/// The ids by which a probe can have a `struct file` typed, and so load from it directly.
+#[derive(Clone, Copy)]
+pub struct Cast {
+    pub function: u32,
+    pub file_type: u32,
+}
+
+pub fn read() -> Result<Kernel> {
+    // From a file, the parser would seek for each type.
+    let btf = Btf::from_bytes(&std::fs::read(BTF_PATH)?).context("cannot read the kernel's BTF")?;
+    let id = |name, is: fn(&Type) -> bool| {
+        let ids = btf.resolve_ids_by_name(name).ok()?;
+        ids.into_iter().find(|&id| btf.resolve_type_by_id(id).is_ok_and(|it| is(&it)))
+    };
+    let ids = id("bpf_rdonly_cast", |it| matches!(it, Type::Func(_)))
+        .zip(id("file", |it| matches!(it, Type::Struct(_))));
+    Ok(Kernel {
+        layout: layout(&btf)?,
+        cast: ids.map(|(function, file_type)| Cast { function, file_type }),
+    })
+}
+
+fn layout(btf: &Btf) -> Result<KernelLayout> {
     KernelLayout::resolve(|path| {
         // A kernel may lack IPv6, or have Unix sockets in a module. That costs only addresses.
         let optional = path.starts_with("unix_") || path.contains("_v6_");
-        offset(&btf, path)
+        offset(btf, path)
             .or(optional.then_some(0))
             .with_context(|| format!("this kernel is not supported: its BTF has no {path}"))
     })

@@ -1,48 +1,29 @@
 //! Loads the probes, attaches them and reads their maps. The only module that knows aya.
 
 mod layout;
+mod load;
+mod mapped;
 mod record;
 pub mod requirements;
 mod ring;
 mod spills;
 mod uprobes;
 
-use std::{
-    io::Read as _,
-    os::fd::{AsFd as _, AsRawFd as _},
-};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use anyhow::{Context as _, Result, anyhow, bail};
-use aya::{
-    Btf, Ebpf, EbpfLoader,
-    maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray},
-    programs::{BtfTracePoint, Iter, ProgramError, UProbe, iter::IterLink},
-};
+use anyhow::Result;
+use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use aya_log::EbpfLogger;
-use collector_common::{
-    Constants, Control, Loss, Pid, Sleeper, Slot, Switches, TargetState, Tid, Wait,
-};
+use collector_common::{Control, Loss, Pid, Scope, Sign, Slot, Switches, Tid, Trail, Wait};
 
+use self::{load::Tracepoint, mapped::Mapped};
 pub use self::{
+    load::{Programs, load},
     record::Record,
     ring::{Ring, Waker},
     spills::Spilled,
     uprobes::{Cookie, Uprobe},
 };
-use crate::{arch, clock};
-
-static OBJECT: &[u8] = aya::include_bytes_aligned!("../../ebpf/probes.o");
-
-/// Exit before entry, so that no wait begins that cannot end.
-const TRACEPOINTS: [&str; 7] = [
-    "sched_process_exit",
-    "sched_process_exec",
-    "sched_process_fork",
-    "task_rename",
-    "sched_waking",
-    "sys_exit",
-    "sys_enter",
-];
 
 /// Lends bytemuck's proof that a type is plain data to aya.
 #[derive(Clone, Copy)]
@@ -53,120 +34,116 @@ struct Plain<T>(T);
 unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
 pub struct Probes {
+    pub programs: Programs,
+    _lifecycle: Vec<Tracepoint>,
+    entry: Option<Tracepoint>,
+    exits: Vec<Tracepoint>,
     control: Control,
     control_map: Array<MapData, Plain<Control>>,
-    targets: HashMap<MapData, u32, u8>,
+    targets: Mapped,
+    signs: Mapped,
     slots: HashMap<MapData, u32, Plain<Slot>>,
     muted: HashMap<MapData, u32, u8>,
     losses: PerCpuArray<MapData, u64>,
     spills: spills::Spills,
     logger: EbpfLogger<&'static dyn log::Log>,
     map_fds: Vec<i32>,
-    sleepers: Option<IterLink>,
-}
-
-/// Keeps the programs attached.
-pub struct Programs(Ebpf);
-
-fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
-    Ok(ebpf.take_map(name).with_context(|| format!("the probes have no map {name}"))?.try_into()?)
-}
-
-fn map_fd(map: &Map) -> Option<i32> {
-    match map {
-        Map::Array(data) | Map::HashMap(data) | Map::PerCpuArray(data) | Map::RingBuf(data) => {
-            Some(data.fd().as_fd().as_raw_fd())
-        }
-        _ => None,
-    }
-}
-
-fn explain(error: ProgramError, name: &str) -> anyhow::Error {
-    match error {
-        ProgramError::LoadError { io_error, verifier_log } => {
-            log::debug!("the verifier's log for {name}:\n{verifier_log}");
-            anyhow!("the kernel refused the probe {name}: {io_error}; -v shows the verifier's log")
-        }
-        other => anyhow!(other).context(format!("cannot load the probe {name}")),
-    }
-}
-
-/// Loads and attaches the kernel probes, with no targets yet. `ring_size` is a power of two.
-pub fn load(ring_size: u32) -> Result<(Programs, Probes, Ring)> {
-    requirements::ensure_met()?;
-    // Three readings of the kernel's BTF, each of which takes a while.
-    let (layout, btf, mut loader) = std::thread::scope(|scope| {
-        let (layout, btf) = (scope.spawn(layout::read), scope.spawn(Btf::from_sys_fs));
-        let loader = EbpfLoader::new();
-        (layout.join(), btf.join(), loader)
-    });
-    let (Ok(layout), Ok(btf)) = (layout, btf) else { bail!("cannot read the kernel's BTF") };
-    let (layout, btf) = (Plain(layout?), btf.context("cannot read the kernel's BTF")?);
-    let calls = Plain(*arch::calls::TABLE);
-    let constants = Plain(Constants { ring_size: ring_size.into(), tick: clock::tick() });
-    let log_level = log::max_level() as u8;
-    let mut ebpf = loader
-        .override_global("LAYOUT", &layout, true)
-        .override_global("CALLS", &calls, true)
-        .override_global("CONSTANTS", &constants, true)
-        .override_global(aya_log::LEVEL, &log_level, true)
-        .map_max_entries("RING", ring_size)
-        .load(OBJECT)
-        .context("cannot create the eBPF maps")?;
-
-    for name in TRACEPOINTS {
-        let program: &mut BtfTracePoint =
-            ebpf.program_mut(name).context("a probe is missing from the object")?.try_into()?;
-        program.load(name, &btf).map_err(|error| explain(error, name))?;
-        program.attach().with_context(|| format!("cannot attach to the tracepoint {name}"))?;
-        log::debug!("attached to the tracepoint {name}");
-    }
-    // Now, because a program cannot be loaded once its maps have been taken.
-    let mut programs = Programs(ebpf);
-    for name in uprobes::PROGRAMS {
-        programs.uprobe(name)?.load().map_err(|error| explain(error, name))?;
-    }
-
-    let ebpf = &mut programs.0;
-    let sleepers =
-        sleepers(ebpf, &btf).inspect_err(|error| log::debug!("no task iterator: {error:#}")).ok();
-    let probes = Probes {
-        map_fds: ebpf.maps().filter_map(|(_, map)| map_fd(map)).collect(),
-        control: Control::default(),
-        sleepers,
-        control_map: take(ebpf, "CONTROL")?,
-        targets: take(ebpf, "TARGETS")?,
-        slots: take(ebpf, "SLOTS")?,
-        muted: take(ebpf, "MUTED")?,
-        losses: take(ebpf, "LOSSES")?,
-        spills: spills::Spills::new(take(ebpf, "SPILLS")?),
-        logger: EbpfLogger::init(ebpf)?,
-    };
-    let ring = Ring::new(take(ebpf, "RING")?, ring_size)?;
-    Ok((programs, probes, ring))
-}
-
-fn sleepers(ebpf: &mut Ebpf, btf: &Btf) -> Result<IterLink> {
-    let program: &mut Iter = ebpf.program_mut("sleepers").context("it is missing")?.try_into()?;
-    program.load("task", btf).map_err(|error| explain(error, "sleepers"))?;
-    let link = program.attach()?;
-    Ok(program.take_link(link)?)
-}
-
-impl Programs {
-    fn uprobe(&mut self, name: &str) -> Result<&mut UProbe> {
-        Ok(self.0.program_mut(name).context("the uprobe is missing")?.try_into()?)
-    }
 }
 
 impl Probes {
-    pub fn add_target(&mut self, pid: Pid, state: TargetState) -> Result<()> {
-        self.targets.insert(pid.0, state.0, 0).context("cannot add a target")
+    /// Exit before entry, so that no wait begins that cannot end.
+    pub fn watch_calls(&mut self) -> Result<()> {
+        if self.exits.is_empty() {
+            self.exits = vec![
+                self.programs.tracepoint("sched_waking")?,
+                self.programs.tracepoint("sys_exit")?,
+            ];
+        }
+        if self.entry.is_none() {
+            self.entry = Some(self.programs.tracepoint("sys_enter")?);
+        }
+        Ok(())
     }
 
-    pub fn remove_target(&mut self, pid: Pid) {
-        // Fails only if the probes have removed it already.
-        let _ = self.targets.remove(&pid.0);
+    pub fn sees_exits(&self) -> bool {
+        !self.exits.is_empty()
+    }
+
+    pub fn ignore_entries(&mut self) {
+        self.entry = None;
+    }
+
+    pub fn ignore_exits(&mut self) {
+        self.exits.clear();
+    }
+
+    pub fn set_traced(&self, pid: Pid, traced: bool) {
+        if let Some(word) = self.targets.words().get(pid.0 as usize / 64) {
+            let bit = 1 << (pid.0 % 64);
+            if traced {
+                word.fetch_or(bit, SeqCst)
+            } else {
+                word.fetch_and(!bit, SeqCst)
+            };
+        }
+    }
+
+    pub fn is_traced(&self, pid: Pid) -> bool {
+        let word = self.targets.words().get(pid.0 as usize / 64);
+        word.is_some_and(|word| word.load(Relaxed) >> (pid.0 % 64) & 1 != 0)
+    }
+
+    pub fn traced(&self) -> Vec<Pid> {
+        let used = (0..).zip(self.targets.words()).filter(|(_, word)| word.load(Relaxed) != 0);
+        used.flat_map(|(at, _)| at * 64..(at + 1) * 64)
+            .map(Pid)
+            .filter(|&pid| self.is_traced(pid))
+            .collect()
+    }
+
+    /// Traces the process from its next `exec` on.
+    pub fn await_exec(&mut self, pid: Pid) {
+        self.change(|control| control.awaited = pid);
+    }
+
+    /// So that no later owner of the pid is taken for it.
+    pub fn stop_awaiting(&mut self, pid: Pid) {
+        if self.control.awaited == pid {
+            self.await_exec(Pid(0));
+        }
+    }
+
+    pub fn is_awaited(&self, pid: Pid) -> bool {
+        self.control.awaited == pid && !self.is_traced(pid)
+    }
+
+    /// Traces each process that starts in the cgroup or is moved into it, until it leaves.
+    pub fn follow_cgroup(&mut self, id: u64) {
+        self.change(|control| (control.scope, control.cgroup) = (Scope::CGROUP, id));
+    }
+
+    pub fn follow_all(&mut self) {
+        self.change(|control| control.scope = Scope::MACHINE);
+    }
+
+    /// Takes a free place, or else either, so that no two signs keep pushing each other out.
+    pub fn post(&self, trail: Trail, sign: Sign) {
+        let places = trail.places().map(|place| &self.signs.words()[place as usize]);
+        let holds = |test: &dyn Fn(Sign) -> bool| {
+            places.into_iter().find(|it| test(Sign(it.load(Relaxed))))
+        };
+        let place = holds(&|old| old.is_for(trail)).or_else(|| holds(&|old| old.0 == 0));
+        let either = || places[(crate::arch::cycles() >> 8) as usize % 2];
+        place.unwrap_or_else(either).store(sign.0, Relaxed);
+    }
+
+    pub fn remove_signs(&self) {
+        self.signs.words().iter().for_each(|sign| sign.store(0, Relaxed));
+    }
+
+    /// For a thread whose end the probes will not see under this id.
+    pub fn forget_thread(&mut self, tid: Tid) {
+        let _ = self.slots.remove(&tid.0);
     }
 
     /// Keeps a thread's waits out of the totals that the kernel holds for a full ring.
@@ -203,16 +180,6 @@ impl Probes {
     /// The total since the probes were loaded.
     pub fn losses(&self, cause: Loss) -> u64 {
         self.losses.get(&cause.0.into(), 0).map_or(0, |counts| counts.iter().sum())
-    }
-
-    /// The registers of the targets' threads. Works once.
-    pub fn take_sleepers(&mut self) -> Vec<Sleeper> {
-        let mut bytes = Vec::new();
-        if let Some(mut file) = self.sleepers.take().and_then(|link| link.into_file().ok()) {
-            // What was read before an error is still good.
-            let _ = file.read_to_end(&mut bytes);
-        }
-        bytes.chunks_exact(size_of::<Sleeper>()).map(bytemuck::pod_read_unaligned).collect()
     }
 
     /// Whether the thread has entered any call that the probes look at.

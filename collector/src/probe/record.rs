@@ -1,10 +1,11 @@
 //! Splits the bytes of a ring record into its typed parts.
 
 use bytemuck::Pod;
-use collector_common::{Kind, Path, Socket, Span, Task, Wait};
+use collector_common::{Brief, Kind, Path, Socket, Span, Task, Wait};
 
 pub enum Record<'a> {
     Wait(&'a Wait, &'a [u8]),
+    Brief(&'a Brief),
     /// With its parts from leaf to root, each ended by a NUL.
     Path(&'a Path, &'a [u8]),
     Socket(&'a Socket),
@@ -19,8 +20,10 @@ fn split<T: Pod>(bytes: &[u8]) -> Option<(&T, &[u8])> {
 }
 
 impl<'a> Record<'a> {
+    #[inline]
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         Some(match Kind(*bytes.first()?) {
+            Kind::BRIEF => Self::Brief(split(bytes)?.0),
             Kind::WAIT => {
                 let (wait, stack) = split::<Wait>(bytes)?;
                 Self::Wait(wait, stack.get(..wait.stack_len.into())?)

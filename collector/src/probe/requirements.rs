@@ -55,35 +55,92 @@ fn btf() -> Check {
     )
 }
 
-fn privileges() -> Check {
-    const SYS_ADMIN: u64 = 1 << 21;
-    const PERFMON_AND_BPF: u64 = 1 << 38 | 1 << 39;
+/// Each with its bit.
+type Capability = (&'static str, u32);
+
+const SYS_ADMIN: Capability = ("CAP_SYS_ADMIN", 21);
+
+/// CAP_SYS_ADMIN stands in for those that were split from it.
+fn lacking(wanted: &[Capability]) -> Vec<&'static str> {
     let status = procfs::process::Process::myself().and_then(|process| process.status());
     let held = status.map_or(0, |status| status.capeff);
-    Check::new(
+    let has = |bit: u32| held >> bit & 1 != 0;
+    let lacks = |&&(_, bit): &&Capability| {
+        !(has(bit) || bit >= 38 && has(SYS_ADMIN.1) || bit == 2 && has(1))
+    };
+    wanted.iter().filter(lacks).map(|&(name, _)| name).collect()
+}
+
+fn capabilities(
+    name: &'static str,
+    wanted: &[Capability],
+    gives: &str,
+    remedy: &'static str,
+) -> Check {
+    let lacking = lacking(wanted);
+    let lack = format!("this user lacks {}", lacking.join(" and "));
+    Check::new(name, lacking.is_empty(), [gives, &lack], remedy)
+}
+
+fn privileges() -> Check {
+    let wanted = [("CAP_BPF", 39), ("CAP_PERFMON", 38)];
+    capabilities(
         "privileges",
-        held & SYS_ADMIN != 0 || held & PERFMON_AND_BPF == PERFMON_AND_BPF,
-        ["may load eBPF programs", "this user lacks CAP_BPF and CAP_PERFMON"],
+        &wanted,
+        "may load eBPF programs",
         "run as root, for example with sudo",
     )
 }
 
-/// The probes see the pids of the initial namespace. Any other's would pick the wrong process.
-fn pid_namespace() -> Check {
+/// Without these, the targets of other users have their totals but no names.
+pub fn inspection() -> Check {
+    capabilities(
+        "inspection",
+        &[("CAP_SYS_PTRACE", 19), ("CAP_DAC_READ_SEARCH", 2)],
+        "may read other users' processes",
+        "run as root; until then their locks have no kinds or lines, and waits in progress are incomplete",
+    )
+}
+
+pub fn deleted_files() -> Check {
+    capabilities(
+        "deleted files",
+        &[("CAP_CHECKPOINT_RESTORE", 40)],
+        "may read a library that has been deleted or replaced",
+        "run as root; until then such a library has no names",
+    )
+}
+
+/// Its inode, unless it is the initial one.
+pub(super) fn own_pid_namespace() -> Option<u32> {
     const INITIAL: u64 = 0xefff_fffc;
+    let inode = fs::metadata("/proc/self/ns/pid").ok()?.ino();
+    (inode != INITIAL).then_some(inode as u32)
+}
+
+/// Another namespace's `/proc` would show the wrong process for each pid.
+fn pid_namespace() -> Check {
+    let status = procfs::process::Process::myself().and_then(|process| process.status());
+    let ours = status.is_ok_and(|it| it.nspid.is_none_or(|ids| ids.len() == 1));
+    let which = match own_pid_namespace() {
+        Some(_) => "a container's: only its own processes can be traced",
+        None => "the host's",
+    };
     Check::new(
         "pid namespace",
-        fs::metadata("/proc/self/ns/pid").map_or(true, |namespace| namespace.ino() == INITIAL),
-        ["the host's", "this is a container's pid namespace"],
-        "run on the host, or share its pids (docker run --pid=host)",
+        ours,
+        [which, "/proc is missing, or belongs to another pid namespace"],
+        "mount this namespace's own: mount -t proc proc /proc",
     )
 }
 
 pub fn uprobes() -> Check {
-    Check::new(
-        "uprobes",
-        Path::new("/sys/bus/event_source/devices/uprobe").exists(),
-        ["available", "not in this kernel"],
-        "only --uprobes needs them: use a kernel built with CONFIG_UPROBE_EVENTS=y",
-    )
+    if Path::new("/sys/bus/event_source/devices/uprobe").exists() {
+        let remedy =
+            "only --uprobes and --instrument need it, and only on some kernels: run as root";
+        return capabilities("uprobes", &[SYS_ADMIN], "available", remedy);
+    }
+    let remedy =
+        "only --uprobes and --instrument need them: use a kernel built with CONFIG_UPROBE_EVENTS=y";
+    Check::new("uprobes", false, ["", "not in this kernel"], remedy)
 }

@@ -1,30 +1,45 @@
 //! The consumer's side of the ring buffer.
+//!
+//! aya's own publishes its position after every record, which takes that cache line from the probes
+//! each time, and does not tell how far the producers have come.
 
 use std::{
     os::fd::AsFd as _,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::Ordering::{Acquire, Release},
+    },
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use aya::maps::{MapData, RingBuf};
+use aya::maps::MapData;
+use collector_common::WHOLE_STACK;
 use nix::{
-    poll::{PollFd, PollFlags, PollTimeout, poll},
+    poll::PollTimeout,
     sys::{
         epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags},
         eventfd::{EfdFlags, EventFd},
     },
 };
 
-use super::Record;
+use super::{Record, mapped::Mapped};
+use crate::arch::PAGE_SIZE;
 
 /// How long to wait for a producer that has reserved a record and then been preempted.
 const PATIENCE: Duration = Duration::from_millis(200);
+/// Each record begins with a word whose lower half is its length and these two bits.
+const HEADER: usize = 8;
+const BUSY: u64 = 1 << 31;
+const DISCARDED: u64 = 1 << 30;
 
 pub struct Ring {
-    buffer: RingBuf<MapData>,
-    size: usize,
-    producers: usize,
+    _map: MapData,
+    consumer: Mapped,
+    /// The producers' position, then the data, then its start again for the record that wraps.
+    data: Mapped,
+    size: u64,
+    position: u64,
     epoll: Epoll,
     waker: Waker,
 }
@@ -41,15 +56,23 @@ impl Waker {
 }
 
 impl Ring {
-    pub(super) fn new(buffer: RingBuf<MapData>, size: u32) -> Result<Self> {
+    pub(super) fn new(map: MapData, size: u32) -> Result<Self> {
         let waker = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let (epoll, fd) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, map.fd().as_fd());
         // Edge-triggered: the probes, not the mere presence of a record, decide when we wake.
         let edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
-        epoll.add(&buffer, edge)?;
+        epoll.add(fd, edge)?;
         epoll.add(&waker, edge)?;
-        let producers = aya::util::nr_cpus().map_err(|(_, error)| error)?;
-        Ok(Self { buffer, size: size as usize, producers, epoll, waker: Waker(Arc::new(waker)) })
+        let len = PAGE_SIZE + size as usize + (2 * WHOLE_STACK).min(size as usize);
+        Ok(Self {
+            consumer: Mapped::new(fd, 0, PAGE_SIZE, true)?,
+            data: Mapped::new(fd, PAGE_SIZE, len, false)?,
+            size: size.into(),
+            position: 0,
+            epoll,
+            waker: Waker(Arc::new(waker)),
+            _map: map,
+        })
     }
 
     pub fn waker(&self) -> Waker {
@@ -62,43 +85,56 @@ impl Ring {
         let _ = self.epoll.wait(&mut [EpollEvent::empty(); 2], timeout);
     }
 
-    /// Hands over the records that are ready. It stops after one ring's worth, so that a flood
-    /// cannot hold it, and then returns true.
-    pub fn drain(&mut self, consume: impl FnMut(Record<'_>)) -> bool {
-        self.drain_within(self.size, consume) == 0
+    fn end(&self) -> u64 {
+        self.data.words()[0].load(Acquire)
     }
 
-    /// Hands over at least every record that was complete when the call began.
-    pub fn catch_up(&mut self, mut consume: impl FnMut(Record<'_>)) {
-        let mut budget = self.drain_within(self.size, &mut consume);
-        let began = Instant::now();
-        // A record that is still being written hides the complete ones behind it, and each CPU
-        // may have been writing one.
-        for _ in 0..self.producers {
-            let before = budget;
-            while budget == before && budget > 0 && self.has_data() && began.elapsed() < PATIENCE {
+    /// In bytes.
+    pub fn used(&self) -> u64 {
+        self.end() - self.position
+    }
+
+    /// Whether it has filled past the mark at which the probes would have woken us.
+    pub fn is_filling(&self) -> bool {
+        self.used() >= self.size / 8
+    }
+
+    /// Hands over the records that were reserved when the call began. One that is still being
+    /// written hides those behind it, and only a `patient` call waits for it.
+    pub fn drain(&mut self, patient: bool, mut consume: impl FnMut(Record<'_>)) {
+        let (end, began) = (self.end(), Instant::now());
+        while self.position < end {
+            // Room is given back a little at a time.
+            let stop = end.min(self.position + self.size / 64);
+            self.take_until(stop, &mut consume);
+            // Pairs with the acquire in the kernel's reservation.
+            self.consumer.words()[0].store(self.position, Release);
+            if self.position < stop {
                 std::thread::yield_now();
-                budget = self.drain_within(budget, &mut consume);
+                if !patient || began.elapsed() > PATIENCE {
+                    break;
+                }
             }
         }
     }
 
-    /// Returns what is left of `budget`, in bytes.
-    fn drain_within(&mut self, mut budget: usize, mut consume: impl FnMut(Record<'_>)) -> usize {
-        while budget > 0
-            && let Some(item) = self.buffer.next()
-        {
-            budget = budget.saturating_sub(item.len());
-            match Record::decode(&item) {
+    #[inline]
+    fn take_until(&mut self, stop: u64, mut consume: impl FnMut(Record<'_>)) {
+        while self.position < stop {
+            let at = PAGE_SIZE + (self.position & (self.size - 1)) as usize;
+            // Pairs with the exchange by which the kernel commits the record.
+            let header = self.data.words()[at / 8].load(Acquire);
+            if header & BUSY != 0 {
+                return;
+            }
+            let len = (header % DISCARDED) as usize;
+            // SAFETY: a committed record is left alone until our position has passed it.
+            match unsafe { self.data.bytes(at + HEADER, len) }.and_then(Record::decode) {
+                _ if header & DISCARDED != 0 => {}
                 Some(record) => consume(record),
-                None => log::error!("the probes sent a record of {} bytes", item.len()),
+                None => log::error!("the probes sent a record of {len} bytes"),
             }
+            self.position += (HEADER + len).next_multiple_of(8) as u64;
         }
-        budget
-    }
-
-    fn has_data(&self) -> bool {
-        let mut fds = [PollFd::new(self.buffer.as_fd(), PollFlags::POLLIN)];
-        poll(&mut fds, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
     }
 }

@@ -5,9 +5,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::elf::{Elf, MAX_SECTION, open_regular};
+use super::{Location, elf::Elf};
 
 const DIRECTORY: &str = "/usr/lib/debug";
+const MOST_SUMMED: u64 = 4 << 30;
 
 /// Where a module was found: its directory, and the roots under which to look for others.
 #[derive(Clone, Debug, Default)]
@@ -17,12 +18,9 @@ pub struct Surroundings {
 }
 
 impl Surroundings {
-    fn first(&self, paths: &[PathBuf], fits: impl Fn(&Elf) -> bool) -> Option<Elf> {
-        let under =
-            |root: &PathBuf, path: &PathBuf| root.join(path.strip_prefix("/").unwrap_or(path));
-        let mut candidates =
-            paths.iter().flat_map(|path| self.roots.iter().map(move |root| under(root, path)));
-        candidates.find_map(|path| Elf::parse(open_regular(&path, None)?).filter(&fits))
+    fn first(&self, own: &Elf, paths: &[PathBuf], fits: impl Fn(&Elf) -> bool) -> Option<Elf> {
+        let mut places = paths.iter().flat_map(|path| Location::under_each(&self.roots, path));
+        places.find_map(|place| Elf::parse(place.open(None)?, &own.allowance).filter(&fits))
     }
 
     /// By build id, then by debuglink. A file of another build would give wrong lines, and is refused.
@@ -41,7 +39,7 @@ impl Surroundings {
             );
         }
         let checksum = link.last_chunk().map(|bytes| u32::from_le_bytes(*bytes));
-        self.first(&paths, |found| {
+        self.first(module, &paths, |found| {
             let has_more = found.section(".debug_info").or(found.section(".symtab")).is_some();
             has_more
                 && if id.is_some() {
@@ -58,7 +56,7 @@ impl Surroundings {
         let (name, id) = split_name(&link)?;
         let paths: Vec<_> =
             [self.directory.join(name)].into_iter().chain(by_build_id(id)).collect();
-        self.first(&paths, |found| build_id(found).as_deref() == Some(id))
+        self.first(debug, &paths, |found| build_id(found).as_deref() == Some(id))
     }
 }
 
@@ -82,7 +80,7 @@ fn by_build_id(id: &[u8]) -> Option<PathBuf> {
 fn crc(elf: &Elf) -> Option<u32> {
     let (mut file, mut buffer) = (&elf.file, vec![0; 1 << 16]);
     std::io::Seek::rewind(&mut file).ok()?;
-    let (mut file, mut hash) = (file.take(MAX_SECTION), crc32fast::Hasher::new());
+    let (mut file, mut hash) = (file.take(MOST_SUMMED), crc32fast::Hasher::new());
     loop {
         match file.read(&mut buffer).ok()? {
             0 => return Some(hash.finalize()),

@@ -1,25 +1,18 @@
 //! Reads an ELF file piece by piece. It is not mapped: a target could then crash us by truncating it.
 
-use std::{
-    fs::File,
-    os::{
-        fd::AsRawFd as _,
-        unix::fs::{FileExt as _, MetadataExt as _, OpenOptionsExt as _},
-    },
-    path::Path,
-};
+use std::{fs::File, os::unix::fs::FileExt as _, sync::Arc};
 
-use nix::libc;
 use object::{
     CompressedData, CompressionFormat, LittleEndian, ReadCache,
     elf::{self, CompressionHeader64, FileHeader64},
     read::elf::{FileHeader as _, ProgramHeader as _, SectionHeader as _},
 };
 
+use super::Allowance;
+
 const LE: LittleEndian = LittleEndian;
-/// The most that is read of one section, compressed or not.
-pub const MAX_SECTION: u64 = 1 << 30;
 const MAX_HEADERS: usize = 4096;
+const LONGEST_INTERPRETER: u64 = 4096;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Segment {
@@ -39,7 +32,6 @@ pub struct Section {
     compressed: bool,
 }
 
-#[derive(Debug)]
 pub struct Elf {
     pub file: File,
     pub entry: u64,
@@ -47,13 +39,20 @@ pub struct Elf {
     pub segments: Vec<Segment>,
     sections: Vec<Section>,
     len: u64,
+    pub allowance: Arc<Allowance>,
 }
 
 impl Elf {
     /// `None` unless it is a 64-bit ELF file.
-    pub fn parse(file: File) -> Option<Self> {
+    pub fn parse(file: File, allowance: &Arc<Allowance>) -> Option<Self> {
         let cache = ReadCache::new(&file);
         let header = FileHeader64::<LittleEndian>::parse(&cache).ok()?;
+        // The headers are read whole, and a sparse file can claim any number of them.
+        let counts = [
+            header.phnum(LE, &cache).ok()? as usize,
+            header.shnum(LE, &cache).map_or(0, |it| it as usize),
+        ];
+        counts.iter().all(|&count| count <= u16::MAX.into()).then_some(())?;
         let programs = header.program_headers(LE, &cache).ok()?;
         let loaded = programs.iter().take(MAX_HEADERS).filter(|it| it.p_type(LE) == elf::PT_LOAD);
         let segments = loaded
@@ -77,14 +76,25 @@ impl Elf {
                 compressed: it.sh_flags(LE).contains(elf::SHF_COMPRESSED),
             })
             .collect();
-        let interpreter = programs.iter().find_map(|it| it.interpreter(LE, &cache).ok()?);
+        let interpreter = programs
+            .iter()
+            .filter(|it| it.p_filesz(LE) <= LONGEST_INTERPRETER)
+            .find_map(|it| it.interpreter(LE, &cache).ok()?);
         let (entry, interpreter) = (header.e_entry(LE), interpreter.map(<[u8]>::to_vec));
         let len = file.metadata().ok()?.len();
-        Some(Self { file, entry, interpreter, segments, sections, len })
+        Some(Self {
+            file,
+            entry,
+            interpreter,
+            segments,
+            sections,
+            len,
+            allowance: Arc::clone(allowance),
+        })
     }
 
     fn read(&self, offset: u64, size: u64) -> Option<Vec<u8>> {
-        if size > MAX_SECTION || offset.checked_add(size)? > self.len {
+        if offset.checked_add(size)? > self.len {
             return None;
         }
         let mut bytes = vec![0; size as usize];
@@ -103,7 +113,8 @@ impl Elf {
     }
 
     pub fn read_section(&self, name: &str) -> Option<Vec<u8>> {
-        let section = self.section(name)?;
+        let section =
+            self.section(name).filter(|it| it.size <= self.len && self.allowance.take(it.size))?;
         let bytes = self.read(section.offset, section.size)?;
         if !section.compressed {
             return Some(bytes);
@@ -115,7 +126,8 @@ impl Elf {
             elf::ELFCOMPRESS_ZSTD => CompressionFormat::Zstandard,
             _ => return None,
         };
-        let uncompressed_size = Some(header.ch_size.get(LE)).filter(|&size| size <= MAX_SECTION)?;
+        let uncompressed_size =
+            Some(header.ch_size.get(LE)).filter(|&size| self.allowance.take(size))?;
         Some(CompressedData { format, data, uncompressed_size }.decompress().ok()?.into_owned())
     }
 
@@ -130,14 +142,4 @@ impl Elf {
     pub fn read_at(&self, address: u64, size: u64) -> Option<Vec<u8>> {
         self.read(self.file_offset(address)?, size)
     }
-}
-
-/// Looks before it opens, since opening a FIFO blocks and opening a device can act.
-pub fn open_regular(path: &Path, inode: Option<u64>) -> Option<File> {
-    let handle = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
-    let it = handle.metadata().ok()?;
-    if !it.is_file() || inode.is_some_and(|inode| inode != it.ino()) {
-        return None;
-    }
-    File::open(format!("/proc/self/fd/{}", handle.as_raw_fd())).ok()
 }

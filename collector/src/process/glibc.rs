@@ -7,7 +7,7 @@ use collector_common::{Address, Class, Flags, FutexCommand, Nearby, Op, Tid, Wai
 use super::{Module, Origin};
 use crate::instrument::SynchKind::{self, Barrier, Cond, Futex, Mutex, Rwlock, Sem};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum LockKind {
     Object(SynchKind),
     /// One of libc's own mutexes.
@@ -16,7 +16,7 @@ pub enum LockKind {
 }
 
 /// What a function of libc waits for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Purpose {
     pub kind: LockKind,
     op: Op,

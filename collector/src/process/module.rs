@@ -8,20 +8,11 @@ use std::{
     sync::{Arc, OnceLock, Weak},
 };
 
-use collector_common::Pid;
-
 use super::{
-    LibraryPoint,
-    debug_file::Surroundings,
-    elf::{Elf, open_regular},
-    glibc::Glibc,
-    lines::Lines,
-    proc,
-    symbols::Symbols,
-    unwind::UnwindTable,
-    wrappers,
+    Allowance, LibraryPoint, Location, debug_file::Surroundings, elf::Elf, glibc::Glibc,
+    lines::Lines, symbols::Symbols, unwind::UnwindTable, wrappers,
 };
-use crate::{arch::code::Function, memory::Meter};
+use crate::arch::code::Function;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ModuleId(u64);
@@ -39,7 +30,7 @@ pub struct Module {
     glibc: OnceLock<Option<Glibc>>,
     lines: OnceLock<Option<Lines>>,
     pub(super) library_points: OnceLock<Vec<LibraryPoint>>,
-    meter: Arc<Meter>,
+    allowance: Arc<Allowance>,
 }
 
 impl Module {
@@ -51,7 +42,7 @@ impl Module {
     ) -> &'a T {
         part.get_or_init(|| {
             let part = self.elf.as_ref().map(read).unwrap_or_default();
-            self.meter.allocate(bytes(&part));
+            self.allowance.keep(bytes(&part));
             part
         })
     }
@@ -127,9 +118,9 @@ fn lines_bytes(lines: &Option<Lines>) -> usize {
 
 impl Drop for Module {
     fn drop(&mut self) {
-        self.meter.free(self.symbols.get().map_or(0, Symbols::bytes));
-        self.meter.free(self.unwind.get().map_or(0, UnwindTable::bytes));
-        self.meter.free(self.lines.get().map_or(0, lines_bytes));
+        self.allowance.meter.free(self.symbols.get().map_or(0, Symbols::bytes));
+        self.allowance.meter.free(self.unwind.get().map_or(0, UnwindTable::bytes));
+        self.allowance.meter.free(self.lines.get().map_or(0, lines_bytes));
     }
 }
 
@@ -144,25 +135,25 @@ enum Identity {
 pub struct Modules {
     known: HashMap<Identity, Weak<Module>>,
     last: u64,
-    meter: Arc<Meter>,
+    allowance: Arc<Allowance>,
 }
 
 impl Modules {
-    pub fn new(meter: Arc<Meter>) -> Self {
-        Self { known: HashMap::new(), last: 0, meter }
+    pub fn new(allowance: Allowance) -> Self {
+        Self { known: HashMap::new(), last: 0, allowance: allowance.into() }
     }
 
-    /// Opens the first of `candidates` that is a regular file with the right inode number, if
-    /// that is known. `path` is its name in the process `pid`.
+    /// Opens the first of `places` that has a regular file with the right inode number, if that is
+    /// known. `path` is its name in its process, and `roots` are where to look for its debug file.
     pub fn open(
         &mut self,
-        pid: Pid,
         path: &str,
         inode: Option<u64>,
-        candidates: &[PathBuf],
+        mut places: impl Iterator<Item = Location>,
+        roots: &[PathBuf],
     ) -> Arc<Module> {
         let name = path.rsplit('/').next().unwrap_or(path).trim_end_matches(" (deleted)");
-        let file = candidates.iter().find_map(|candidate| open_regular(candidate, inode));
+        let file = places.find_map(|place| place.open(inode));
         let identity = match file.as_ref().and_then(|file| file.metadata().ok()) {
             Some(it) => Identity::File([
                 it.dev(),
@@ -183,10 +174,10 @@ impl Modules {
         let module = Arc::new(Module {
             id: ModuleId(self.last),
             name: name.to_owned(),
-            elf: file.and_then(Elf::parse),
+            elf: file.and_then(|file| Elf::parse(file, &self.allowance)),
             surroundings: Surroundings {
                 directory: Path::new(path).parent().unwrap_or(Path::new("/")).to_owned(),
-                roots: vec![proc::path(pid, "root"), "/".into()],
+                roots: roots.to_vec(),
             },
             debug_file: OnceLock::new(),
             symbols: OnceLock::new(),
@@ -194,9 +185,15 @@ impl Modules {
             glibc: OnceLock::new(),
             lines: OnceLock::new(),
             library_points: OnceLock::new(),
-            meter: Arc::clone(&self.meter),
+            allowance: Arc::clone(&self.allowance),
         });
         if module.elf.is_none() {
+            // Generated code lies in such files, and a script is opened by name alone.
+            if inode.is_some()
+                && !["/memfd:", "/dev/", "/SYSV"].iter().any(|it| path.starts_with(it))
+            {
+                self.allowance.lose();
+            }
             log::debug!("cannot read {}, so its symbols are unknown", crate::text::printable(path));
         }
         self.known.insert(identity, Arc::downgrade(&module));

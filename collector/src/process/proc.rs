@@ -1,7 +1,6 @@
 //! What `/proc` says of a process. Nothing here stops it or writes to it.
 
 use std::{
-    ffi::OsStr,
     fs,
     io::{self, IoSliceMut},
     ops::Range,
@@ -10,13 +9,30 @@ use std::{
 };
 
 use anyhow::{Context as _, Result, bail, ensure};
-use collector_common::{Address, Pid, Tid, Uid};
+use collector_common::{Address, Nanos, Pid, Tid, Uid};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 
-use crate::text;
+use super::Location;
+use crate::{arch::PAGE_SIZE, text};
 
 pub(super) fn path(pid: Pid, rest: &str) -> PathBuf {
     PathBuf::from(format!("/proc/{pid}/{rest}"))
+}
+
+/// A thread that still has the process's memory and files. The main thread may have ended first.
+pub fn anchor(pid: Pid) -> Tid {
+    let works = |tid: &Tid| fs::read_link(path(Pid(tid.0), "exe")).is_ok();
+    let main = pid.main_thread();
+    Some(main).filter(works).or_else(|| threads(pid).into_iter().find(works)).unwrap_or(main)
+}
+
+/// For what is empty under a main thread that has ended.
+pub(super) fn live_path(pid: Pid, rest: &str) -> PathBuf {
+    path(Pid(anchor(pid).0), rest)
+}
+
+pub fn root(pid: Pid) -> PathBuf {
+    live_path(pid, "root")
 }
 
 /// Names in these files are the target's own bytes, which need not be UTF-8.
@@ -25,12 +41,12 @@ pub(super) fn read(pid: Pid, rest: &str) -> io::Result<String> {
 }
 
 fn link(pid: Pid, rest: &str) -> Option<String> {
-    let target = text::from_bytes(fs::read_link(path(pid, rest)).ok()?.as_os_str().as_bytes());
+    let target = text::from_bytes(fs::read_link(live_path(pid, rest)).ok()?.as_os_str().as_bytes());
     Some(target.strip_suffix(" (deleted)").unwrap_or(&target).to_owned())
 }
 
-fn numbered(pid: Pid, directory: &str) -> impl Iterator<Item = u32> + use<> {
-    let entries = fs::read_dir(path(pid, directory)).into_iter().flatten().flatten();
+fn numbered(directory: PathBuf) -> impl Iterator<Item = u32> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok())
 }
 
@@ -67,17 +83,42 @@ pub fn ensure_traceable(pid: Pid) -> Result<()> {
         ensure!(status.pid == pid, "it is a thread; use --pid {}", status.pid);
         ensure!(!status.ended, "it has already ended");
         ensure!(pid.0 != std::process::id(), "it is this agent");
-        ensure!(
-            pid.0 != 2 && status.parent.0 != 2 || program(pid).is_some(),
-            "it is a kernel thread"
-        );
+        const PF_KTHREAD: u64 = 0x0020_0000;
+        let flags = stat_field(pid, 9).and_then(|flags| flags.parse::<u64>().ok());
+        ensure!(flags.unwrap_or(0) & PF_KTHREAD == 0, "it is a kernel thread");
         Ok(())
     };
     check().with_context(|| format!("cannot attach to pid {pid}"))
 }
 
 pub fn threads(pid: Pid) -> Vec<Tid> {
-    numbered(pid, "task").map(Tid).collect()
+    numbered(path(pid, "task")).map(Tid).collect()
+}
+
+/// Without a main thread that has ended, which stays listed.
+pub fn live_threads(pid: Pid) -> Vec<Tid> {
+    let ended = stat_field(pid, 3).is_none_or(|state| state == "Z");
+    threads(pid).into_iter().filter(|&tid| !(ended && tid == pid.main_thread())).collect()
+}
+
+pub fn processes() -> Vec<Pid> {
+    numbered("/proc".into()).map(Pid).collect()
+}
+
+/// As proc(5) numbers them.
+fn stat_field(pid: Pid, number: usize) -> Option<String> {
+    let stat = read(pid, "stat").ok()?;
+    Some(stat.rsplit_once(')')?.1.split_whitespace().nth(number - 3)?.to_owned())
+}
+
+/// Whether the process that now has this pid is the one that began then, to within a tick.
+pub fn was_born_at(pid: Pid, birth: Nanos) -> bool {
+    // A time namespace shifts what we are shown, but not what the probes see.
+    let offsets = fs::read_to_string("/proc/self/timens_offsets").unwrap_or_default();
+    let shifted =
+        offsets.split_whitespace().any(|word| word.parse::<i64>().is_ok_and(|it| it != 0));
+    let ticks = birth.0 / (1_000_000_000 / procfs::ticks_per_second());
+    stat_field(pid, 22).is_some_and(|start| shifted || start.parse() == Ok(ticks))
 }
 
 pub fn thread_name(pid: Pid, tid: Tid) -> Option<String> {
@@ -108,26 +149,16 @@ pub struct Mapping {
 }
 
 impl Mapping {
-    /// Where to look for the file. The first works even if it has been deleted or replaced.
-    pub fn candidates(&self, pid: Pid) -> Vec<PathBuf> {
-        let mapped = path(pid, &format!("map_files/{:x}-{:x}", self.code.start, self.code.end));
-        [mapped, path(pid, "exe")].into_iter().chain(by_name(pid, &self.path)).collect()
+    pub fn links(&self, pid: Pid) -> [Location; 2] {
+        let mapped = format!("map_files/{:x}-{:x}", self.code.start, self.code.end);
+        let pid = Pid(anchor(pid).0);
+        [&mapped, "exe"].map(|link| Location::Link(path(pid, link)))
     }
-}
-
-/// An absolute path as the process sees it, then as we do.
-pub fn by_name(pid: Pid, absolute: &[u8]) -> [PathBuf; 2] {
-    let mut inside = path(pid, "root").into_os_string();
-    inside.push(OsStr::from_bytes(absolute));
-    [inside.into(), OsStr::from_bytes(absolute).into()]
 }
 
 /// The files whose code the process has mapped.
 pub fn code_mappings(pid: Pid) -> Vec<Mapping> {
-    // The list is empty under a main thread that has ended.
-    let mut lists =
-        threads(pid).into_iter().map(|tid| fs::read(path(pid, &format!("task/{tid}/maps"))));
-    let maps = lists.find_map(|list| list.ok().filter(|it| !it.is_empty())).unwrap_or_default();
+    let maps = fs::read(live_path(pid, "maps")).unwrap_or_default();
     let parse = |line: &[u8]| {
         let (head, path) = line.split_at(line.iter().position(|&byte| byte == b'/')?);
         let fields: Vec<_> = str::from_utf8(head).ok()?.split_whitespace().collect();
@@ -146,12 +177,11 @@ pub fn code_mappings(pid: Pid) -> Vec<Mapping> {
 
 /// As much as can be read of `len` bytes.
 pub fn read_memory(tid: Tid, address: Address, len: usize) -> Vec<u8> {
-    const PAGE: usize = 4096;
     // A piece is read whole or not at all, so each stays within one page.
     let (mut at, end) = (address.0 as usize, (address.0 as usize).saturating_add(len));
     let mut pieces = Vec::new();
     while at < end {
-        let len = (PAGE - at % PAGE).min(end - at);
+        let len = (PAGE_SIZE - at % PAGE_SIZE).min(end - at);
         pieces.push(RemoteIoVec { base: at, len });
         at += len;
     }
@@ -168,7 +198,7 @@ pub fn read_words<const N: usize>(tid: Tid, address: Address) -> Option<[u32; N]
 
 /// `None` if the process has gone.
 pub fn shares_our_pids(pid: Pid) -> Option<bool> {
-    Some(fs::read_link(path(pid, "ns/pid")).ok()? == fs::read_link("/proc/self/ns/pid").ok()?)
+    Some(fs::read_link(live_path(pid, "ns/pid")).ok()? == fs::read_link("/proc/self/ns/pid").ok()?)
 }
 
 /// The id that a thread has in its own pid namespace, and so in its locks.
@@ -184,7 +214,7 @@ pub fn descriptor_name(pid: Pid, fd: i32) -> Option<String> {
 
 /// The process whose lock keeps `pid` waiting on descriptor `fd`, if there is just one.
 pub fn file_lock_holder(all_locks: &str, pid: Pid, fd: i32) -> Option<Pid> {
-    let info = read(pid, &format!("fdinfo/{fd}")).ok()?;
+    let info = read(Pid(anchor(pid).0), &format!("fdinfo/{fd}")).ok()?;
     let inode = format!(":{}", info.lines().find_map(|line| line.strip_prefix("ino:"))?.trim());
     let (mut holder, mut found) = (None, Vec::new());
     // Each lock is followed by the requests that wait behind it, marked with an arrow.
@@ -211,7 +241,8 @@ pub fn all_file_locks() -> String {
 
 /// Each open descriptor, with the name of what it refers to.
 pub fn descriptors(pid: Pid) -> impl Iterator<Item = (u32, String)> {
-    numbered(pid, "fd").filter_map(move |fd| Some((fd, link(pid, &format!("fd/{fd}"))?)))
+    let pid = Pid(anchor(pid).0);
+    numbered(path(pid, "fd")).filter_map(move |fd| Some((fd, link(pid, &format!("fd/{fd}"))?)))
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -226,7 +257,7 @@ pub struct FileLock {
 
 /// The locks that the process holds through its descriptors.
 pub fn file_locks(pid: Pid) -> Vec<FileLock> {
-    let mut locks = Vec::new();
+    let (mut locks, pid) = (Vec::new(), Pid(anchor(pid).0));
     for (fd, path) in descriptors(pid).filter(|(_, path)| path.starts_with('/')) {
         let info = read(pid, &format!("fdinfo/{fd}")).unwrap_or_default();
         for line in info.lines().filter_map(|line| line.strip_prefix("lock:")) {

@@ -18,7 +18,8 @@ pub fn wait_of(pid: Pid, tid: Tid) -> Option<Wait> {
     let words: Vec<_> = rest.split_whitespace().map(hex).collect::<Option<_>>()?;
     let (arguments, &[sp, ip]) = words.split_first_chunk::<6>()? else { return None };
     // An io_uring worker never leaves the kernel, and shows the call of the thread that made it.
-    if ip == 0 {
+    // The number of a 32-bit call means something else.
+    if proc::read_memory(tid, Address(ip.checked_sub(2)?), 2) != arch::SYSTEM_CALL {
         return None;
     }
     let call = *arch::calls::TABLE.get(number.parse::<usize>().ok()?)?;
@@ -80,7 +81,7 @@ fn decode(wait: &mut Wait, call: Call, arguments: &[u64; 6]) -> Option<()> {
 fn class_of(pid: Pid, fd: i32) -> Option<Class> {
     let name = proc::descriptor_name(pid, fd)?;
     let link =
-        CString::new(proc::path(pid, &format!("fd/{fd}")).into_os_string().into_vec()).ok()?;
+        CString::new(proc::live_path(pid, &format!("fd/{fd}")).into_os_string().into_vec()).ok()?;
     let mut status = MaybeUninit::<libc::statx>::zeroed();
     // SAFETY: the path ends in a NUL, and all zeros is a valid `statx`. Without DONT_SYNC we could
     // hang on the very file server that the target is waiting for.

@@ -41,16 +41,25 @@ struct Frame {
 }
 
 /// What the stack says of a wait.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Origin {
-    /// Within the instruction that made the call.
-    pub caller: Option<Address>,
     /// The outermost function of libc that is known to wait.
     pub(super) purpose: Option<Purpose>,
     /// That function was called by libc itself.
     pub(super) called_by_libc: bool,
     pub(super) in_mutex_sleep: bool,
     pub(super) cond_wrefs: Option<u64>,
+}
+
+/// The way that a walk took.
+#[derive(Default)]
+pub struct Path {
+    /// Each with the return address that it found.
+    pub steps: Vec<(Step, Address)>,
+    /// Within the instruction that made the call.
+    pub caller: Option<Address>,
+    /// A longer copy of the stack might have led further.
+    pub cut: bool,
 }
 
 #[derive(Default)]
@@ -116,7 +125,15 @@ impl AddressSpace {
 
     /// `returned` is for a uprobe, whose registers are as if its function had returned.
     #[inline]
-    pub fn walk(&mut self, mut registers: Registers, stack: &[u8], returned: bool) -> Origin {
+    pub fn walk(
+        &mut self,
+        mut registers: Registers,
+        stack: &[u8],
+        returned: bool,
+        path: &mut Path,
+    ) -> Origin {
+        path.steps.clear();
+        (path.caller, path.cut) = (None, false);
         let stack = Stack { base: registers.sp, bytes: stack };
         let mut origin =
             Origin { purpose: returned.then_some(Purpose::PROBED), ..Origin::default() };
@@ -124,17 +141,22 @@ impl AddressSpace {
             // `ip` lies just past the instruction that we want.
             let ip = Address(registers.ip.0.wrapping_sub(1));
             let Some(frame) = self.frame(ip) else { break };
-            match (frame.role, origin.caller) {
+            match (frame.role, path.caller) {
                 (Role::Libc, None) => origin.pass(&frame),
                 (Role::Libc, Some(_)) => break,
                 // In case nothing better lies within the copy.
-                (Role::Wrapper, _) => _ = origin.caller.get_or_insert(ip),
+                (Role::Wrapper, _) => _ = path.caller.get_or_insert(ip),
                 (Role::Caller, _) => {
-                    origin.caller = Some(ip);
+                    path.caller = Some(ip);
                     break;
                 }
             }
-            let Some(next) = frame.step.and_then(|step| step.take(registers, stack)) else { break };
+            let Some(step) = frame.step else { break };
+            let Some(next) = step.take(registers, stack) else {
+                path.cut = true;
+                break;
+            };
+            path.steps.push((step, next.ip));
             registers = next;
         }
         origin

@@ -83,12 +83,26 @@ impl Symbols {
     }
 }
 
+const LONGEST: usize = 1024;
+
+/// Stops a name that refers back to its own parts from growing without end.
+#[derive(Default)]
+struct Capped(String);
+
+impl std::fmt::Write for Capped {
+    fn write_str(&mut self, text: &str) -> std::fmt::Result {
+        self.0.push_str(text);
+        if self.0.len() < LONGEST { Ok(()) } else { Err(std::fmt::Error) }
+    }
+}
+
 /// Rust and C++ names without hashes, parameters or return types.
 pub fn demangle(name: &str) -> String {
-    const LONGEST: usize = 1024;
     let cpp = || {
         let options = cpp_demangle::DemangleOptions::new().no_params().no_return_type();
-        cpp_demangle::Symbol::new(name).ok()?.demangle_with_options(&options).ok()
+        let (symbol, mut plain) = (cpp_demangle::Symbol::new(name).ok()?, Capped::default());
+        let whole = symbol.structured_demangle(&mut plain, &options).is_ok();
+        (whole || plain.0.len() >= LONGEST).then_some(plain.0)
     };
     let mut plain = match rustc_demangle::try_demangle(name) {
         Ok(rust) => format!("{rust:#}"),

@@ -9,13 +9,16 @@ use std::{
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 
 use super::{
-    protocol::{MAX_REQUEST, Reply, Request, TOO_LONG, encode},
+    protocol::{Reply, Request, encode},
     socket::{default_directory, is_socket, is_stale, sockets_in},
 };
 use crate::{
     instrument::Rule,
-    sql::{Answer, Database},
+    sql::{Answer, Database, LONGEST_STATEMENT, STATEMENT_TOO_LONG},
+    tables::Value,
 };
+
+const LARGEST_RESULT: usize = 2 << 30;
 
 pub struct Client(BufReader<UnixStream>);
 
@@ -27,20 +30,38 @@ impl Client {
 
     fn ask(&mut self, request: &Request) -> Result<Answer> {
         const GONE: &str = "the agent has stopped";
-        let request = encode(request)?;
-        ensure!(request.len() <= MAX_REQUEST, TOO_LONG);
-        let mut line = Vec::new();
-        self.0.get_mut().write_all(&request).map_err(|_| anyhow!(GONE))?;
-        ensure!(self.0.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n"), GONE);
-        match serde_json::from_slice(&line).context("the other end is not a waitscope agent")? {
-            Reply::Answer(answer) => Ok(answer),
-            Reply::Error(message) => bail!(message),
+        // An agent that turns us away has said why, and closed the socket.
+        let _ = self.0.get_mut().write_all(&encode(request)?);
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        loop {
+            let mut line = Vec::new();
+            ensure!(self.0.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n"), GONE);
+            match serde_json::from_slice(&line).context("the other end is not a waitscope agent")? {
+                Reply::Rows(more) => {
+                    bytes += more.iter().map(|row| Value::row_size(row)).sum::<usize>();
+                    if bytes > LARGEST_RESULT {
+                        rows = Vec::new();
+                    } else {
+                        rows.extend(more);
+                    }
+                }
+                Reply::Answer(mut answer) => {
+                    ensure!(
+                        bytes <= LARGEST_RESULT,
+                        "the result is over 2 GiB; narrow it with WHERE or LIMIT"
+                    );
+                    rows.append(&mut answer.rows);
+                    return Ok(Answer { rows, ..answer });
+                }
+                Reply::Error(message) => bail!(message),
+            }
         }
     }
 }
 
 impl Database for Client {
     fn execute(&mut self, sql: &str) -> Result<Answer> {
+        ensure!(sql.len() <= LONGEST_STATEMENT, STATEMENT_TOO_LONG);
         self.ask(&Request::Sql(sql.to_owned()))
     }
 
@@ -60,7 +81,7 @@ fn connect(path: &Path) -> Result<UnixStream> {
             }
             ErrorKind::ConnectionRefused => anyhow!("no agent is listening on {path}: it is not a socket"),
             ErrorKind::PermissionDenied => {
-                anyhow!("cannot connect to {path}: permission denied; only the agent's user may, so try sudo")
+                anyhow!("cannot connect to {path}: permission denied; only the agent's user and its --read-group may, so try sudo")
             }
             _ => anyhow!("cannot connect to {path}: {error}"),
         }

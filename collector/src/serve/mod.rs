@@ -1,8 +1,15 @@
 //! The control socket, and the client for it.
 
 mod client;
-mod protocol;
+mod control;
+mod door;
+pub mod protocol;
 mod server;
 mod socket;
 
-pub use self::{client::Client, server::Server, socket::Reservation};
+pub use self::{
+    client::Client,
+    door::Door,
+    server::{Listeners, Server},
+    socket::Reservation,
+};

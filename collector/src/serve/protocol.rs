@@ -1,13 +1,18 @@
-//! One line of JSON for each request, and one for each reply.
+//! One line of JSON for each request, and one for each reply or part of one.
 
+use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 
-use crate::{instrument::Rule, sql::Answer};
+use crate::{
+    instrument::Rule,
+    sql::{Answer, LONGEST_STATEMENT},
+    tables::Value,
+};
 
-pub const MAX_REQUEST: usize = 1 << 20;
-pub const TOO_LONG: &str = "the statement is longer than 1 MiB";
+/// JSON can take six bytes to write one.
+pub const LONGEST_REQUEST: usize = 6 * LONGEST_STATEMENT + 64;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Sql(String),
@@ -17,8 +22,15 @@ pub enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
+    /// The next rows of a long answer.
+    Rows(Vec<Vec<Value>>),
     Answer(Answer),
     Error(String),
+}
+
+pub fn decode(line: &[u8]) -> Result<Request> {
+    serde_json::from_slice(line)
+        .map_err(|error| anyhow!("the agent cannot read the request: {error}"))
 }
 
 pub fn encode(message: &impl Serialize) -> serde_json::Result<Vec<u8>> {

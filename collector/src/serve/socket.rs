@@ -2,17 +2,20 @@
 
 use std::{
     env,
-    fs::{self, DirBuilder, Permissions},
+    ffi::OsString,
+    fs::{self, Permissions},
     io::ErrorKind,
     os::unix::{
-        fs::{DirBuilderExt as _, FileTypeExt as _, MetadataExt as _, PermissionsExt as _},
+        fs::{FileTypeExt as _, MetadataExt as _, PermissionsExt as _},
         net::{SocketAddr, UnixListener, UnixStream},
     },
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use tempfile::TempDir;
+use nix::unistd::Gid;
+
+use crate::paths::Directory;
 
 /// Each agent's socket is `PID.sock` in here, unless it is given another.
 pub fn default_directory() -> PathBuf {
@@ -39,66 +42,96 @@ pub fn is_stale(path: &Path) -> bool {
 /// A socket that is bound under a private name, so that a bad path fails before any tracing starts.
 pub struct Reservation {
     listener: UnixListener,
-    private: TempDir,
+    private: Private,
+    name: OsString,
     path: PathBuf,
 }
 
+const PRIVATE_NAME: &str = "socket";
+
+/// Dropping it removes the private directory.
+struct Private {
+    parent: Directory,
+    directory: Directory,
+    name: OsString,
+}
+
+impl Drop for Private {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(self.directory.at(PRIVATE_NAME));
+        let _ = fs::remove_dir(self.parent.at(&self.name));
+    }
+}
+
 impl Reservation {
-    pub fn new(path: Option<&Path>) -> Result<Self> {
+    /// With no path, in the default directory.
+    pub fn new(path: Option<&Path>, group: Option<Gid>) -> Result<Self> {
         let path = match path {
             Some(path) => path.to_owned(),
             None => {
-                let directory = default_directory();
-                let created = DirBuilder::new().recursive(true).mode(0o755).create(&directory);
-                created.map_err(|error| {
-                    anyhow!("cannot create {}: {error}; give --socket", directory.display())
+                let name = default_directory();
+                let directory = Directory::create(&name).map_err(|error| {
+                    anyhow!("cannot create {}: {error}; give --socket", name.display())
                 })?;
-                sockets_in(&directory)
+                for stale in sockets_in(&name)
                     .iter()
                     .filter(|it| is_stale(it))
-                    .for_each(|it| _ = fs::remove_file(it));
-                directory.join(format!("{}.sock", std::process::id()))
+                    .filter_map(|it| it.file_name())
+                {
+                    let _ = fs::remove_file(directory.at(stale));
+                }
+                name.join(format!("{}.sock", std::process::id()))
             }
         };
-        Self::bind(&path).with_context(|| cannot_listen(&path))
+        Self::bind(&path, group).with_context(|| cannot_listen(&path))
     }
 
-    fn bind(path: &Path) -> Result<Self> {
+    fn bind(path: &Path, group: Option<Gid>) -> Result<Self> {
         ensure!(
             SocketAddr::from_pathname(path).is_ok(),
             "a socket's path can have at most 107 bytes"
         );
-        if is_stale(path) {
-            fs::remove_file(path)?;
-        } else if is_socket(path) {
+        let (parent, name) = Directory::of(path)?;
+        let place = parent.at(&name);
+        if is_socket(&place) && is_stale(path) {
+            fs::remove_file(&place)?;
+        } else if is_socket(&place) {
             bail!("another agent is listening there");
         }
-        ensure!(fs::symlink_metadata(path).is_err(), "it exists, and is not a socket");
-        let parent =
-            std::path::absolute(path)?.parent().context("it is not a file's name")?.to_owned();
-        let private = tempfile::Builder::new()
-            .prefix(".waitscope-")
-            .permissions(Permissions::from_mode(0o700))
-            .tempdir_in(parent)
-            .map_err(|error| std::io::Error::from(error.kind()))?;
-        // Through a descriptor, since the private path may be too long for a socket's address.
-        let directory = fs::File::open(private.path())?;
-        let name = format!("/proc/self/fd/{}/socket", std::os::fd::AsRawFd::as_raw_fd(&directory));
-        let listener = UnixListener::bind(&name)?;
-        fs::set_permissions(&name, Permissions::from_mode(0o600))?;
-        Ok(Self { listener, private, path: path.to_owned() })
+        ensure!(fs::symlink_metadata(&place).is_err(), "it exists, and is not a socket");
+
+        let (directory, private_name) = parent.private()?;
+        let private = Private { parent, directory, name: private_name };
+        let hidden = private.directory.at(PRIVATE_NAME);
+        let listener = UnixListener::bind(&hidden)?;
+        if let Some(group) = group {
+            std::os::unix::fs::chown(&hidden, None, Some(group.as_raw())).context(
+                "cannot give it to the --read-group; that takes CAP_CHOWN, or being a member",
+            )?;
+        }
+        fs::set_permissions(
+            &hidden,
+            Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }),
+        )?;
+        Ok(Self { listener, private, name, path: path.to_owned() })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// Makes the socket appear, already listening and open to its owner alone.
+    /// Makes the socket appear, already listening and with its final mode.
     pub(super) fn publish(self) -> Result<(UnixListener, Published)> {
-        let private = self.private.path().join("socket");
-        let inode = fs::metadata(&private)?.ino();
-        fs::hard_link(private, &self.path).with_context(|| cannot_listen(&self.path))?;
-        Ok((self.listener, Published { path: self.path, inode }))
+        let Self { listener, private, name, path } = self;
+        let hidden = private.directory.at(PRIVATE_NAME);
+        let published = Published {
+            inode: fs::metadata(&hidden)?.ino(),
+            directory: private.parent.try_clone()?,
+            name,
+        };
+        fs::hard_link(hidden, private.parent.at(&published.name))
+            .with_context(|| cannot_listen(&path))?;
+        Ok((listener, published))
     }
 }
 
@@ -107,14 +140,16 @@ fn cannot_listen(path: &Path) -> String {
 }
 
 pub(super) struct Published {
-    path: PathBuf,
+    directory: Directory,
+    name: OsString,
     inode: u64,
 }
 
 impl Drop for Published {
     fn drop(&mut self) {
-        if fs::symlink_metadata(&self.path).is_ok_and(|it| it.ino() == self.inode) {
-            let _ = fs::remove_file(&self.path);
+        let path = self.directory.at(&self.name);
+        if fs::symlink_metadata(&path).is_ok_and(|it| it.ino() == self.inode) {
+            let _ = fs::remove_file(path);
         }
     }
 }

@@ -3,15 +3,19 @@
 
 use rusqlite::hooks::{AuthAction, AuthContext};
 
+use super::Access;
 use crate::tables;
 
 /// The error is the reason to give.
-pub fn check(request: &AuthContext<'_>, live: bool) -> Result<(), String> {
+pub fn check(request: &AuthContext<'_>, access: Access) -> Result<(), String> {
     use AuthAction::{Attach, Delete, Detach, Function, Insert, Pragma, Read, Recursive};
     use AuthAction::{Savepoint, Select, Transaction, Update};
 
     let refuse = |reason: &str| Err(reason.to_owned());
     match request.action {
+        Function { function_name } if function_name.eq_ignore_ascii_case("load_extension") => {
+            refuse("extensions are not allowed: SQL cannot touch files")
+        }
         Select | Read { .. } | Function { .. } | Recursive => Ok(()),
         Attach { .. } | Detach { .. } => {
             refuse("ATTACH and VACUUM are not allowed: SQL cannot touch files")
@@ -30,7 +34,9 @@ pub fn check(request: &AuthContext<'_>, live: bool) -> Result<(), String> {
         {
             Ok(())
         }
-        Insert { .. } | Update { .. } | Delete { .. } if !live => refuse(READ_ONLY_SNAPSHOT),
+        Insert { .. } | Update { .. } | Delete { .. } if let Some(reason) = access.read_only() => {
+            refuse(reason)
+        }
         Update { table_name, column_name } => update(table_name, column_name),
         Insert { table_name } => whole_row(table_name, "INSERT"),
         Delete { table_name } => whole_row(table_name, "DELETE"),
@@ -38,7 +44,6 @@ pub fn check(request: &AuthContext<'_>, live: bool) -> Result<(), String> {
     }
 }
 
-pub const READ_ONLY_SNAPSHOT: &str = "a snapshot is read-only";
 const ONLY_TEMPORARY: &str = "only temporary tables and views can be created, changed or dropped";
 
 fn update(table: &str, column: &str) -> Result<(), String> {

@@ -10,7 +10,12 @@ use crate::{
 
 pub const SCHEMAS: [&str; 2] = ["performance_schema", "sys"];
 /// MySQL's `/` never truncates. The comment lets a column's name be put back as it was typed.
-pub const DIVIDE: &str = "*1.0/**/ /";
+const DIVIDE: &str = "*1.0/**/ /";
+
+/// The name of a column, as its expression was written.
+pub fn as_typed(name: &str) -> String {
+    name.replace(DIVIDE, "/")
+}
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Command {

@@ -7,7 +7,10 @@ use rusqlite::{
     types::{Assign, ValueRef},
 };
 
-use super::sum::Sum;
+use super::{
+    limits::{LONGEST_PATTERN, LONGEST_VALUE, VALUE_TOO_LONG},
+    sum::Sum,
+};
 use crate::{instrument::Pattern, tables::Value, text, units};
 
 impl From<ValueRef<'_>> for Value {
@@ -97,6 +100,21 @@ fn arguments(context: &Context<'_>) -> Option<Vec<Value>> {
     values.map(|value| Some(value).filter(|value| *value != Value::Null)).collect()
 }
 
+fn failure(message: String) -> Error {
+    Error::UserFunctionError(message.into())
+}
+
+/// A pattern and a text.
+fn match_arguments(context: &Context<'_>) -> Result<Option<[String; 2]>> {
+    let texts = arguments(context).map(|values| [0, 1].map(|at| values[at].to_string()));
+    match &texts {
+        Some([pattern, _]) if pattern.len() > LONGEST_PATTERN => {
+            Err(failure(format!("a pattern is longer than {LONGEST_PATTERN} bytes")))
+        }
+        _ => Ok(texts),
+    }
+}
+
 pub fn register(connection: &Connection) -> Result<()> {
     let flags = FunctionFlags::SQLITE_UTF8
         | FunctionFlags::SQLITE_DETERMINISTIC
@@ -104,23 +122,29 @@ pub fn register(connection: &Connection) -> Result<()> {
     for &(names, count, scalar) in SCALARS {
         for &name in names {
             connection.create_scalar_function(name, count, flags, move |context| {
+                // Before they are copied, since there may be a thousand.
+                let len = |at| context.get_raw(at).as_bytes().map_or(0, <[u8]>::len);
+                if (0..context.len()).map(len).sum::<usize>() > 4 * LONGEST_VALUE {
+                    return Err(failure(VALUE_TOO_LONG.to_owned()));
+                }
                 Ok(arguments(context).map_or(Value::Null, |values| scalar(&values)))
             })?;
         }
     }
     // Ours, so that a backslash escapes as in MySQL and on the command line.
     connection.create_scalar_function("like", 2, flags, |context| {
-        let Some(values) = arguments(context) else { return Ok(None) };
-        let compile = |_: ValueRef<'_>| Ok::<_, Error>(Pattern::like(&values[0].to_string()));
-        Ok(Some(context.get_or_create_aux(0, compile)?.matches(&values[1].to_string())))
+        let Some([pattern, text]) = match_arguments(context)? else { return Ok(None) };
+        let compile = |_: ValueRef<'_>| Ok::<_, Error>(Pattern::like(&pattern));
+        Ok(Some(context.get_or_create_aux(0, compile)?.matches(&text)))
     })?;
     connection.create_scalar_function("regexp", 2, flags, |context| {
-        let Some(values) = arguments(context) else { return Ok(None) };
+        let Some([pattern, text]) = match_arguments(context)? else { return Ok(None) };
         let compile = |_: ValueRef<'_>| {
-            let built = RegexBuilder::new(&values[0].to_string()).case_insensitive(true).build();
-            built.map_err(|error| format!("bad regular expression '{}': {error}", values[0]))
+            let built =
+                RegexBuilder::new(&pattern).case_insensitive(true).size_limit(64 << 10).build();
+            built.map_err(|error| format!("bad regular expression '{pattern}': {error}"))
         };
-        Ok(Some(context.get_or_create_aux(0, compile)?.is_match(&values[1].to_string())))
+        Ok(Some(context.get_or_create_aux(0, compile)?.is_match(&text)))
     })?;
     connection.create_window_function("sum", 1, flags, Sum)
 }

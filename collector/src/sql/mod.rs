@@ -1,9 +1,12 @@
 //! SQL over the tables, by embedded SQLite with a thin layer of MySQL's dialect.
 
 mod authorizer;
+mod budget;
 mod dialect;
+mod fault;
 mod functions;
 mod lexer;
+mod limits;
 mod session;
 pub mod snapshot;
 mod sum;
@@ -13,7 +16,11 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    budget::release_spare,
+    dialect::translate,
+    fault::Cause,
     lexer::{Script, Statement},
+    limits::{Access, LONGEST_STATEMENT, STATEMENT_TOO_LONG},
     session::Session,
 };
 use crate::{instrument::Rule, tables::Value};
@@ -23,6 +30,9 @@ use crate::{instrument::Rule, tables::Value};
 pub struct Answer {
     /// Empty unless the statement returns rows.
     pub columns: Vec<String>,
+    /// What each column was declared as, unless it is worked out.
+    #[serde(skip)]
+    pub declared: Vec<Option<String>>,
     pub rows: Vec<Vec<Value>>,
     /// The rows that a write matched.
     pub matched: u64,

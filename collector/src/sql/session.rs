@@ -5,67 +5,75 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use rusqlite::{
-    Connection, ErrorCode, InterruptHandle, config::DbConfig, hooks::Authorization, limits::Limit,
-};
+use anyhow::Result;
+use rusqlite::{Connection, config::DbConfig, hooks::Authorization, limits::Limit};
 
 use super::{
-    Answer, Database, authorizer,
+    Access, Answer, Cause, Database, authorizer,
+    budget::{self, Charge},
     dialect::{self, Command},
-    functions,
+    fault, functions,
+    limits::{LONGEST_PATTERN, LONGEST_STATEMENT, LONGEST_VALUE, Limits, STATEMENT_TOO_LONG},
     vtab::{self, SharedScratch},
 };
 use crate::{
     instrument::{Change, Pattern, Rule},
-    store::{Edit, Truncate, variables::Variable},
+    store::{Edit, Truncate},
     tables::{self, Context, RELATIONS, Value},
     text,
 };
 
-const MAX_RESULT_BYTES: usize = 1 << 30;
+/// Takes rows before the statement has ended. False stops it.
+pub type Sink<'a> = &'a mut dyn FnMut(Vec<Vec<Value>>) -> bool;
 
 pub struct Session {
     connection: Connection,
     /// `None` for a snapshot.
     live: Option<Arc<Context>>,
+    access: Access,
+    limits: Limits,
     scratch: SharedScratch,
+    is_cancelled: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl Session {
     pub fn live(context: &Arc<Context>) -> Result<Self> {
-        Self::new(Connection::open_in_memory()?, Some(Arc::clone(context)))
+        Self::with_access(context, Access::Owner)
     }
 
-    pub(super) fn new(mut connection: Connection, live: Option<Arc<Context>>) -> Result<Self> {
-        let scratch = SharedScratch::default();
+    pub fn with_access(context: &Arc<Context>, access: Access) -> Result<Self> {
+        budget::install();
+        Self::new(Connection::open_in_memory()?, Some(Arc::clone(context)), access)
+    }
+
+    pub(super) fn new(
+        mut connection: Connection,
+        live: Option<Arc<Context>>,
+        access: Access,
+    ) -> Result<Self> {
+        let variables =
+            live.as_ref().filter(|_| access != Access::Agent).map(|it| &it.store().variables);
+        let limits = variables.map_or(Limits::LOCAL, Limits::of);
+        let scratch = SharedScratch::new(limits);
+        confine(&mut connection, variables.is_some())?;
         functions::register(&connection)?;
-        connection.pragma_update(None, "temp_store", "memory")?;
-        connection.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;
-        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
-        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA, false)?;
-        // MySQL's users put strings in double quotes.
-        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, true)?;
         if let Some(context) = &live {
             vtab::register(&connection, context, &scratch)?;
         }
-        let (refusals, is_live) = (scratch.clone(), live.is_some());
+        let refusals = scratch.clone();
         connection.authorizer(Some(move |request: rusqlite::hooks::AuthContext<'_>| {
-            let Err(reason) = authorizer::check(&request, is_live) else {
+            let Err(reason) = authorizer::check(&request, access) else {
                 return Authorization::Allow;
             };
-            refusals.lock().refusal.get_or_insert(reason);
+            refusals.lock().refusal.get_or_insert(Cause::Denied.with(reason));
             Authorization::Deny
         }))?;
-        Ok(Self { connection, live, scratch })
+        Ok(Self { connection, live, access, limits, scratch, is_cancelled: Arc::new(|| false) })
     }
 
-    pub fn interrupter(&self) -> InterruptHandle {
-        self.connection.get_interrupt_handle()
-    }
-
-    fn agent(&self) -> Result<&Context> {
-        self.live.as_deref().context(authorizer::READ_ONLY_SNAPSHOT)
+    /// `test` is asked now and then while a statement runs.
+    pub fn cancel_when(&mut self, test: impl Fn() -> bool + Send + Sync + 'static) {
+        self.is_cancelled = Arc::new(test);
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<Answer> {
@@ -74,58 +82,103 @@ impl Session {
             _ => None,
         });
         let answer = Answer { warnings: warnings.collect(), ..Answer::default() };
-        self.agent()?.remote.edit(edits)?;
-        Ok(answer)
+        match (&self.live, self.access.read_only()) {
+            (Some(context), None) => context.remote.edit(edits).map(|()| answer),
+            (_, reason) => Err(Cause::Denied.with(reason.unwrap_or_default())),
+        }
     }
 
-    fn run(&mut self, sql: &str) -> Result<Answer> {
-        let mut limit = None;
+    /// As [`Database::execute`], but a long result goes to `sink` a part at a time, and only its
+    /// last rows are in the answer.
+    pub fn stream(&mut self, sql: &str, sink: Sink<'_>) -> Result<Answer> {
+        self.dispatch(sql, Some(sink))
+    }
+
+    fn dispatch(&mut self, sql: &str, sink: Option<Sink<'_>>) -> Result<Answer> {
+        if sql.len() > LONGEST_STATEMENT {
+            return Err(Cause::TooLarge.with(STATEMENT_TOO_LONG));
+        }
+        match dialect::translate(sql)? {
+            Command::Sqlite(sql) => self.run(&sql, sink),
+            Command::Rules(rules) => self.apply(rules),
+            Command::Truncate(name) => self.truncate(&name),
+            Command::FlushStatus => self.edit(vec![Edit::Truncate(Truncate::Status)]),
+            Command::ShowDatabases => Ok(Answer::new(
+                &["Database"],
+                dialect::SCHEMAS.map(|name| vec![name.into()]).into(),
+            )),
+            Command::ShowTables(pattern) => self.show_tables(&pattern),
+            Command::Describe(name) => describe(&name),
+            Command::Nothing => Ok(Answer::default()),
+        }
+    }
+
+    fn run(&mut self, sql: &str, sink: Option<Sink<'_>>) -> Result<Answer> {
         if let Some(context) = &self.live {
             context.remote.catch_up()?;
-            limit = context
-                .store()
-                .variables
-                .duration(Variable::MaxQueryTime)
-                .filter(|it| !it.is_zero());
         }
-        let deadline = limit.map(|limit| Instant::now() + limit);
-        self.connection.progress_handler(2000, deadline.map(|it| move || Instant::now() > it))?;
-        let answer = self.fetch(sql);
-        let scratch = std::mem::take(&mut *self.scratch.lock());
-        let mut answer = answer.map_err(|error| explain(error, scratch.refusal, limit))?;
-        if !scratch.edits.is_empty() {
-            answer.warnings = self.edit(scratch.edits)?.warnings;
+        let deadline = self.limits.time.map(|limit| Instant::now() + limit);
+        self.watch(deadline)?;
+        let limit = budget::Limit::begin(self.limits.memory);
+        let answer = self.fetch(sql, sink);
+        drop(limit);
+        let (edits, refusal) = self.scratch.finish();
+        budget::release_spare();
+        let late = deadline.is_some_and(|deadline| Instant::now() > deadline);
+        let mut answer =
+            answer.map_err(|error| fault::explain(error, refusal, &self.limits, late))?;
+        if !edits.is_empty() {
+            answer.warnings = self.edit(edits)?.warnings;
         }
         Ok(answer)
     }
 
-    fn fetch(&self, sql: &str) -> Result<Answer> {
+    fn watch(&mut self, deadline: Option<Instant>) -> Result<()> {
+        const GLANCE: Duration = Duration::from_millis(20);
+        let (is_cancelled, mut next) = (Arc::clone(&self.is_cancelled), Instant::now() + GLANCE);
+        let stops = move || {
+            let now = Instant::now();
+            now > next && {
+                next = now + GLANCE;
+                deadline.is_some_and(|deadline| now > deadline) || is_cancelled()
+            }
+        };
+        Ok(self.connection.progress_handler(100, Some(stops))?)
+    }
+
+    fn fetch(&self, sql: &str, mut sink: Option<Sink<'_>>) -> Result<Answer> {
+        const PART: usize = 256 << 10;
         let before = self.connection.total_changes();
         let mut statement = self.connection.prepare(sql)?;
-        let names = statement.column_names();
-        let columns: Vec<_> = names.map(|name| name.replace(dialect::DIVIDE, "/")).collect();
-        let (mut rows, mut bytes, mut cursor) = (Vec::new(), 0, statement.query([])?);
+        let mut answer = heading(&statement);
+        let (mut held, mut bytes, mut cursor) = (Charge::default(), 0, statement.query([])?);
         while let Some(row) = cursor.next()? {
-            let cells = (0..columns.len()).map(|at| row.get_ref(at).map(Value::from));
+            let cells = (0..answer.columns.len()).map(|at| row.get_ref(at).map(Value::from));
             let row = cells.collect::<Result<Vec<_>, _>>()?;
-            bytes += row
-                .iter()
-                .map(|it| size_of::<Value>() + it.as_text().map_or(0, str::len))
-                .sum::<usize>();
-            ensure!(
-                bytes <= MAX_RESULT_BYTES,
-                "the result is over 1 GiB; narrow it with WHERE or LIMIT"
-            );
-            rows.push(row);
+            let size = Value::row_size(&row);
+            if !held.add(size) {
+                return Err(self.limits.too_large());
+            }
+            answer.rows.push(row);
+            bytes += size;
+            if let Some(sink) = sink.as_mut().filter(|_| bytes >= PART) {
+                (held, bytes) = (Charge::default(), 0);
+                if !sink(std::mem::take(&mut answer.rows)) {
+                    return Err(Cause::Cancelled.with("the client has stopped reading"));
+                }
+            }
         }
-        let matched = self.connection.total_changes() - before;
-        Ok(Answer { columns, rows, matched, warnings: Vec::new() })
+        answer.matched = self.connection.total_changes() - before;
+        Ok(answer)
     }
 
     fn truncate(&self, name: &str) -> Result<Answer> {
-        let relation = tables::find(name)?;
+        let relation = find(name)?;
         let Some(what) = relation.writes.truncate else {
-            bail!("TRUNCATE is not allowed on {}: the table is read-only", relation.name);
+            return Err(Cause::Denied.with(format!(
+                "TRUNCATE is not allowed on {}: the table is read-only",
+                relation.name
+            )));
         };
         self.edit(vec![Edit::Truncate(what)])
     }
@@ -136,9 +189,7 @@ impl Session {
             Some(_) => {
                 RELATIONS.iter().map(|relation| vec![relation.name.as_str().into()]).collect()
             }
-            None => {
-                self.run("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")?.rows
-            }
+            None => self.run("SELECT name FROM sqlite_master WHERE type = 'table'", None)?.rows,
         };
         rows.retain(|row| pattern.matches(&row[0].to_string()));
         rows.sort_by_key(|row| row[0].to_string());
@@ -146,8 +197,12 @@ impl Session {
     }
 }
 
+fn find(name: &str) -> Result<&'static tables::Relation> {
+    tables::find(name).map_err(|error| Cause::UnknownTable.with(error.to_string()))
+}
+
 fn describe(name: &str) -> Result<Answer> {
-    let rows = tables::find(name)?.columns.iter().map(|column| {
+    let rows = find(name)?.columns.iter().map(|column| {
         let kind = column.kind.sql().split(' ').next().unwrap_or_default().to_lowercase();
         let extra = if column.writable { "updatable" } else { "" };
         vec![
@@ -162,60 +217,45 @@ fn describe(name: &str) -> Result<Answer> {
     Ok(Answer::new(&["Field", "Type", "Null", "Key", "Default", "Extra"], rows.collect()))
 }
 
-fn explain(
-    error: anyhow::Error,
-    refusal: Option<String>,
-    limit: Option<Duration>,
-) -> anyhow::Error {
-    let Some(sqlite) = error.downcast_ref::<rusqlite::Error>() else { return error };
-    let message = match sqlite {
-        rusqlite::Error::SqlInputError { msg, .. }
-        | rusqlite::Error::SqliteFailure(_, Some(msg)) => msg.clone(),
-        other => other.to_string(),
-    };
-    let columns = || RELATIONS.iter().flat_map(|it| &it.columns).map(|column| column.name.as_str());
-    anyhow!(if let Some(refusal) = refusal {
-        refusal
-    } else if let (Some(ErrorCode::OperationInterrupted), Some(limit)) =
-        (sqlite.sqlite_error_code(), limit)
-    {
-        format!("the statement ran for more than max_query_time, which is {} s", limit.as_secs())
-    } else if let Some(name) = message.strip_prefix("no such table: ") {
-        tables::unknown(name)
-    } else if let Some(name) = message.strip_prefix("no such column: ") {
-        let hint = if columns().any(|it| it.eq_ignore_ascii_case(name)) {
-            "; DESCRIBE lists a table's columns".to_owned()
-        } else {
-            text::suggestion(name, columns())
-        };
-        format!("unknown column '{name}'{hint}")
-    } else if message.ends_with("syntax error") || message == "incomplete input" {
-        format!("bad SQL: {message}")
-    } else {
-        message
-    })
+fn heading(statement: &rusqlite::Statement<'_>) -> Answer {
+    Answer {
+        columns: statement.column_names().map(dialect::as_typed).collect(),
+        declared: statement.columns().map(|column| column.decl_type().map(str::to_owned)).collect(),
+        ..Answer::default()
+    }
+}
+
+/// Takes from SQLite all that a client or a snapshot could abuse.
+fn confine(connection: &mut Connection, is_shared: bool) -> Result<()> {
+    connection.pragma_update(None, "temp_store", "memory")?;
+    connection.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;
+    connection.set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, LONGEST_PATTERN as i32)?;
+    if is_shared {
+        // Some functions are quadratic in it, and cannot be broken off.
+        connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, LONGEST_VALUE as i32)?;
+    }
+    for (option, on) in [
+        (DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true),
+        (DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA, false),
+        (DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false),
+        // MySQL's users put strings in double quotes.
+        (DbConfig::SQLITE_DBCONFIG_DQS_DML, true),
+    ] {
+        connection.set_db_config(option, on)?;
+    }
+    // SAFETY: the handle is open. Null keeps no module: full-text search, R-trees and page statistics go.
+    unsafe { rusqlite::ffi::sqlite3_drop_modules(connection.handle(), std::ptr::null_mut()) };
+    Ok(())
 }
 
 impl Database for Session {
     fn execute(&mut self, sql: &str) -> Result<Answer> {
-        match dialect::translate(sql)? {
-            Command::Sqlite(sql) => self.run(&sql),
-            Command::Rules(rules) => self.apply(rules),
-            Command::Truncate(name) => self.truncate(&name),
-            Command::FlushStatus => self.edit(vec![Edit::Truncate(Truncate::Status)]),
-            Command::ShowDatabases => Ok(Answer::new(
-                &["Database"],
-                dialect::SCHEMAS.map(|name| vec![name.into()]).into(),
-            )),
-            Command::ShowTables(pattern) => self.show_tables(&pattern),
-            Command::Describe(name) => describe(&name),
-            Command::Nothing => Ok(Answer::default()),
-        }
+        self.dispatch(sql, None)
     }
 
     fn apply(&mut self, rules: Vec<Rule>) -> Result<Answer> {
         self.edit(rules.iter().cloned().map(Change::Instruments).map(Edit::Setup).collect())?;
-        let rows = self.run("SELECT NAME FROM setup_instruments")?.rows;
+        let rows = self.run("SELECT NAME FROM setup_instruments", None)?.rows;
         let names: Vec<_> = rows.iter().map(|row| row[0].to_string()).collect();
         let matched =
             names.iter().filter(|name| rules.iter().any(|rule| rule.pattern.matches(name)));

@@ -1,35 +1,41 @@
 //! Snapshots: plain SQLite files that hold every table and view as an ordinary table.
 
-use std::{
-    fs::{self, File},
-    io::Read as _,
-    path::{Path, PathBuf},
-};
+use std::{fmt::Write as _, fs, io::Read as _, os::unix::ffi::OsStrExt as _, path::Path};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use rusqlite::{Connection, OpenFlags, params_from_iter};
-use tempfile::NamedTempFile;
+use rusqlite::{Connection, OpenFlags, config::DbConfig, params_from_iter};
 
-use super::{Database, Session};
-use crate::tables;
+use super::{Access, Database, Session, budget};
+use crate::{paths::Draft, tables};
 
 /// In `PRAGMA user_version`.
 pub const FORMAT_VERSION: i32 = 1;
 /// In `PRAGMA application_id`.
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"wscp");
 
-/// SQLite would take a path that begins with `file:` for a URI.
-fn connect(path: &Path, flags: OpenFlags) -> Result<Connection> {
-    Ok(Connection::open_with_flags(std::path::absolute(path)?, flags)?)
+/// As immutable, so that SQLite neither reads nor makes a journal beside it.
+fn connect(path: &Path) -> Result<Connection> {
+    let mut uri = "file:".to_owned();
+    for byte in std::path::absolute(path)?.as_os_str().as_bytes() {
+        write!(uri, "%{byte:02x}")?;
+    }
+    budget::install();
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+    let connection = Connection::open_with_flags(uri + "?immutable=1", flags)?;
+    // We write only tables. A view in the file would be someone else's SQL.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_VIEW, false)?;
+    connection.pragma_update(None, "cell_size_check", true)?;
+    Ok(connection)
 }
 
+/// The file may come from anyone.
 pub fn open(path: &Path) -> Result<Session> {
     let open = || {
         ensure!(fs::metadata(path)?.is_file(), "it is not a file");
         let mut magic = Vec::new();
-        File::open(path)?.take(16).read_to_end(&mut magic)?;
+        fs::File::open(path)?.take(16).read_to_end(&mut magic)?;
         ensure!(magic == b"SQLite format 3\0", "it is not a waitscope snapshot");
-        let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        let connection = connect(path)?;
         let pragma = |name| {
             let value = connection.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
             value.map_err(|error| anyhow!("it is damaged ({error})"))
@@ -40,51 +46,45 @@ pub fn open(path: &Path) -> Result<Session> {
             version <= FORMAT_VERSION,
             "its format, version {version}, needs a newer waitscope"
         );
-        Session::new(connection, None)
+        ensure_plain(&connection)?;
+        Session::new(connection, None, Access::Snapshot)
     };
     open().with_context(|| format!("cannot open the snapshot {}", path.display()))
 }
 
-/// A snapshot on its way to `path`. Until it is whole it has another name.
-pub struct Draft {
-    file: NamedTempFile,
-    path: PathBuf,
+/// Views are off and modules are gone, so this only gives a clearer error.
+fn ensure_plain(connection: &Connection) -> Result<()> {
+    let mut odd = connection.prepare("SELECT name FROM sqlite_master WHERE rootpage = 0")?;
+    for name in odd.query_map([], |row| row.get::<_, String>(0))?.flatten() {
+        ensure!(tables::find(&name).is_err(), "its {name} is not a plain table");
+    }
+    Ok(())
+}
+
+/// Fails as [`save`] would, but leaves nothing behind.
+pub fn try_path(path: &Path) -> Result<()> {
+    Draft::new(path).map(drop).with_context(|| cannot_save(path))
 }
 
 fn cannot_save(path: &Path) -> String {
     format!("cannot save to {}", path.display())
 }
 
-impl Draft {
-    pub fn new(path: &Path) -> Result<Self> {
-        let create = || {
-            let replaceable =
-                fs::symlink_metadata(path).map_or(true, |it| it.is_file() || it.is_symlink());
-            ensure!(replaceable, "it is not a regular file");
-            let directory =
-                std::path::absolute(path)?.parent().context("it is not a file's name")?.to_owned();
-            let file = tempfile::Builder::new().prefix(".waitscope-").tempfile_in(directory);
-            // Without the temporary name, which would only confuse.
-            Ok(file.map_err(|error| std::io::Error::from(error.kind()))?)
-        };
-        Ok(Self { file: create().with_context(|| cannot_save(path))?, path: path.to_owned() })
-    }
-
-    pub fn save(self, source: &mut dyn Database) -> Result<File> {
-        let Self { file, path } = self;
-        let save = || {
-            copy_tables(source, file.path())?;
-            file.as_file().sync_all()?;
-            anyhow::Ok(file.persist(&path).map_err(|error| error.error)?)
-        };
-        save().with_context(|| cannot_save(&path))
-    }
+/// It is built in memory, since SQLite opens files by name, and a name can be redirected.
+pub fn save(source: &mut dyn Database, path: &Path) -> Result<fs::File> {
+    let mut save = || {
+        let draft = Draft::new(path)?;
+        budget::install();
+        let mut connection = Connection::open_in_memory()?;
+        copy_tables(source, &mut connection)?;
+        draft.finish(&connection.serialize("main")?)
+    };
+    save().with_context(|| cannot_save(path))
 }
 
-fn copy_tables(source: &mut dyn Database, path: &Path) -> Result<()> {
-    let mut connection = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+fn copy_tables(source: &mut dyn Database, connection: &mut Connection) -> Result<()> {
     connection.execute_batch(&format!(
-        "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;
+        "PRAGMA journal_mode = OFF;
          PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
     ))?;
     let transaction = connection.transaction()?;

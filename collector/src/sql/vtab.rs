@@ -17,6 +17,7 @@ use rusqlite::{
     },
 };
 
+use super::{budget::Charge, limits::Limits};
 use crate::{
     store::Edit,
     tables::{Assigned, Body, Context, RELATIONS, Relation, Rows, Type, Value},
@@ -28,14 +29,34 @@ pub struct Scratch {
     /// A table is copied once, so that joins and subqueries agree with each other.
     copies: HashMap<&'static str, Arc<Copy>>,
     /// Sent together once the statement has succeeded.
-    pub edits: Vec<Edit>,
-    pub refusal: Option<String>,
+    edits: Vec<Edit>,
+    pub refusal: Option<anyhow::Error>,
+    held: Charge,
 }
 
-#[derive(Clone, Default)]
-pub struct SharedScratch(Arc<Mutex<Scratch>>);
+#[derive(Clone)]
+pub struct SharedScratch(Arc<Mutex<Scratch>>, Limits);
 
 impl SharedScratch {
+    pub fn new(limits: Limits) -> Self {
+        Self(Arc::default(), limits)
+    }
+
+    /// Ends the statement, and gives its edits and its refusal.
+    pub fn finish(&self) -> (Vec<Edit>, Option<anyhow::Error>) {
+        let Scratch { edits, refusal, .. } = std::mem::take(&mut *self.lock());
+        (edits, refusal)
+    }
+
+    fn charge(&self, bytes: usize) -> Result<()> {
+        let mut scratch = self.lock();
+        if scratch.held.add(bytes) {
+            return Ok(());
+        }
+        scratch.refusal = Some(self.1.too_large());
+        Err(Error::InvalidQuery)
+    }
+
     pub fn lock(&self) -> MutexGuard<'_, Scratch> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -72,6 +93,11 @@ struct Source {
     scratch: SharedScratch,
 }
 
+/// With the name of an instrument, spelled out as a pattern.
+const EDIT_SIZE: usize = 512;
+/// Of a row in a join's index, at the most.
+const INDEX_ENTRY_SIZE: usize = 96;
+
 fn failure(error: anyhow::Error) -> Error {
     Error::ModuleError(format!("{error:#}"))
 }
@@ -81,14 +107,14 @@ impl Source {
         let Relation { name, body: Body::Table(load), columns, .. } = self.relation else {
             return Err(Error::InvalidQuery);
         };
-        let mut scratch = self.scratch.lock();
-        if let Some(copy) = scratch.copies.get(name.as_str()) {
+        if let Some(copy) = self.scratch.lock().copies.get(name.as_str()) {
             return Ok(Arc::clone(copy));
         }
         let rows = load(&self.context).map_err(failure)?;
+        self.scratch.charge(rows.bytes())?;
         let copy =
             Arc::new(Copy { rows, indexes: columns.iter().map(|_| OnceLock::new()).collect() });
-        scratch.copies.insert(name, Arc::clone(&copy));
+        self.scratch.lock().copies.insert(name, Arc::clone(&copy));
         Ok(copy)
     }
 
@@ -96,7 +122,7 @@ impl Source {
         let row = row.as_i64().ok().and_then(|row| row.try_into().ok()).unwrap_or(usize::MAX);
         let edit = self.copy()?.rows.edit(row, assigned).map_err(failure)?;
         self.scratch.lock().edits.extend(edit);
-        Ok(())
+        self.scratch.charge(EDIT_SIZE)
     }
 }
 
@@ -204,6 +230,10 @@ impl UpdateVTab for Table {
         let edit =
             relation.writes.insert.ok_or(Error::InvalidQuery)?(&assigned).map_err(failure)?;
         scratch.lock().edits.push(edit);
+        scratch.charge(
+            EDIT_SIZE
+                + assigned.0.iter().map(|(_, it)| it.as_text().map_or(0, str::len)).sum::<usize>(),
+        )?;
         Ok(0)
     }
 
@@ -260,8 +290,14 @@ impl Cursor<'_> {
 unsafe impl VTabCursor for Cursor<'_> {
     fn filter(&mut self, column: c_int, _: Option<&CStr>, arguments: &Filters<'_>) -> Result<()> {
         let wanted = arguments.iter().next();
+        let was_indexed =
+            |it: &Self| it.copy.indexes.get(column as usize).is_some_and(|it| it.get().is_some());
+        let before = was_indexed(self);
         self.matches = wanted.and_then(|value| self.look_up(column as usize, value.into()));
         self.at = 0;
+        if was_indexed(self) && !before {
+            self.source.scratch.charge(self.copy.rows.count() * INDEX_ENTRY_SIZE)?;
+        }
         Ok(())
     }
 

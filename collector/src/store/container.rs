@@ -1,8 +1,11 @@
 //! A set of records that starts empty, grows a page at a time to its limit, and then counts losses.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+use std::{
+    cell::Cell,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use arc_swap::ArcSwapOption;
@@ -50,8 +53,14 @@ pub struct Gauge {
     pub lost: AtomicU64,
 }
 
+thread_local! {
+    /// Of every gauge, so that the writer can tell whether a wait found room everywhere.
+    pub(super) static LOSSES: Cell<u64> = const { Cell::new(0) };
+}
+
 impl Gauge {
     pub fn lose(&self) {
+        LOSSES.set(LOSSES.get() + 1);
         self.lost.fetch_add(1, Relaxed);
     }
 }
@@ -94,6 +103,13 @@ impl<T: Pod, L> Container<T, L> {
     pub fn get(&self, handle: Handle) -> Option<T> {
         let (occupant, value) = self.pages.read(handle.index())?;
         (occupant == handle.occupant).then_some(value)
+    }
+
+    /// The first words of a record that is known to be there. Only for the writer.
+    #[inline]
+    pub(super) fn first_words<const N: usize>(&self, handle: Handle) -> [u64; N] {
+        let fields = self.pages.slot(handle.index()).map_or(&[][..], |slot| slot.fields);
+        std::array::from_fn(|at| fields.get(at).map_or(0, |field| field.load(Relaxed)))
     }
 
     pub fn label(&self, handle: Handle) -> Option<Arc<L>> {

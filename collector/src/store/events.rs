@@ -75,6 +75,7 @@ impl Observed {
         }
     }
 
+    #[inline]
     pub(super) fn length(&self) -> Option<Nanos> {
         self.times.map(|(start, end)| end.since(start))
     }

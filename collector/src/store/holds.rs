@@ -75,6 +75,7 @@ impl Writer {
 
     /// The lock is no more, so the next at its address is another.
     pub fn destroy(&mut self, tid: Tid, lock: LockId) {
+        self.flush();
         if let Some(thread) = self.tasks.threads.get(&tid) {
             let key = thread.lock_key(lock.instrument, lock.address);
             self.objects.synch[lock.kind as usize].retire(key, self.now);

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use collector_common::{Direction, Op, Tid};
+use collector_common::{Direction, Op, Pid, Tid};
 
 use super::{
-    Event, EventId, Handle, InProgress, IoObject, Level, Observed, Outcome, Stat, Subject, Writer,
+    Event, EventId, Handle, InProgress, IoObject, Level, Observed, Outcome, Stat, Subject,
+    ThreadId, Writer,
+    batch::{Amount, Likeness},
+    container::LOSSES,
     tasks::Thread,
 };
 use crate::instrument::{Consumer, InstrumentId, IoKind, Kind, SynchKind, Tier};
@@ -39,32 +42,67 @@ impl Writer {
         Event::new(wait, thread.id, thread.pid, wait.id.unwrap_or_else(next), tier)
     }
 
-    /// Takes in a finished event of a started thread.
-    pub fn record(&mut self, wait: &Observed, mut subject: Subject<'_>) {
-        let Some(thread) = self.observer(wait.tid) else { return };
-        let length = wait.length();
-        let stat = if wait.continued { Stat::extension(length) } else { Stat::of(length) };
-        let mut event = self.event(wait, &thread);
-
-        if !self.add_to_instance(wait, &event, &stat, &thread, &mut subject) {
-            let bytes = wait.bytes.unwrap_or(0);
-            self.instruments.fold_stat(wait.instrument, wait.op.direction(), &stat, bytes);
+    /// Takes in a finished event of a started thread. The summaries have it after [`Writer::flush`].
+    #[inline(always)]
+    pub fn record(&mut self, wait: &Observed, subject: Subject<'_>) {
+        if !Likeness::of(wait, &subject).is_some_and(|it| self.batch.repeat(it, wait)) {
+            return self.record_first(&{ *wait }, subject);
         }
-        if event.tier() == Tier::Wait {
-            self.objects.sources.add(wait.instrument, wait.site, &stat);
-        }
-        if !wait.stack.is_none() && self.is_active(Consumer::Stacks) {
-            self.objects.stacks.add(wait.instrument, wait.stack, &stat);
-        }
-        if let Some(length) = length.filter(|_| !wait.continued) {
+        if let Some(length) = wait.length() {
             self.instruments.record_length(wait.instrument, length);
         }
-        if self.is_active(Consumer::Thread) {
-            self.actors.add(&thread.lineage, Level::Thread as usize, wait.instrument, &stat);
+        if self.is_active(Consumer::Current(Tier::Wait)) {
+            self.keep(
+                Event::new(wait, ThreadId(0), Pid(0), EventId(0), Tier::Wait),
+                Tier::Wait,
+                &subject,
+            );
+        }
+    }
+
+    #[inline(never)]
+    fn record_first(&mut self, wait: &Observed, mut subject: Subject<'_>) {
+        if matches!(wait.op, Op::CLOSE | Op::DELETE | Op::RENAME) {
+            // What comes later would bring the object back to life.
+            self.flush();
+        }
+        let Some(thread) = self.observer(wait.tid) else { return };
+        let (event, amount, losses) = (self.event(wait, &thread), Amount::of(wait), LOSSES.get());
+        self.summarise(&event, &amount, &thread, &mut subject);
+        if !wait.stack.is_none() && self.is_active(Consumer::Stacks) {
+            self.objects.stacks.add(wait.instrument, wait.stack, &amount.stat);
+        }
+        if let Some(length) = wait.length().filter(|_| !wait.continued) {
+            self.instruments.record_length(wait.instrument, length);
+        }
+        // One that found no room must go on being counted as lost.
+        if let Some(likeness) = Likeness::of(wait, &subject)
+            .filter(|_| LOSSES.get() == losses && event.tier() == Tier::Wait)
+        {
+            self.begin_run(likeness, event, &subject);
         }
         if event.id != EventId(0) && self.is_active(Consumer::Current(event.tier())) {
-            event.set_subject(&subject);
-            self.keep(event, &subject);
+            self.keep(event, event.tier(), &subject);
+        }
+    }
+
+    /// `event` stands for all the waits of `amount`.
+    pub(super) fn summarise(
+        &mut self,
+        event: &Event,
+        amount: &Amount,
+        thread: &Thread,
+        subject: &mut Subject<'_>,
+    ) {
+        let (instrument, stat) = (event.instrument, &amount.stat);
+        if !self.add_to_instance(event, amount, thread, subject) {
+            self.instruments.fold_stat(instrument, event.op.direction(), stat, amount.bytes);
+        }
+        if event.tier() == Tier::Wait {
+            self.objects.sources.add(instrument, event.site, stat);
+        }
+        if self.is_active(Consumer::Thread) {
+            self.actors.add(&thread.lineage, Level::Thread as usize, instrument, stat);
         }
     }
 
@@ -72,12 +110,12 @@ impl Writer {
     #[inline]
     fn add_to_instance(
         &mut self,
-        wait: &Observed,
         event: &Event,
-        stat: &Stat,
+        amount: &Amount,
         thread: &Thread,
         subject: &mut Subject<'_>,
     ) -> bool {
+        let stat = &amount.stat;
         let kind = match self.instruments.kind(event.instrument) {
             Kind::Function(Tier::Wait) => Kind::Synch(SynchKind::Futex),
             kind => kind,
@@ -85,7 +123,7 @@ impl Writer {
         match (kind, subject) {
             (Kind::Synch(kind), Subject::Lock(address)) => self
                 .synch_instance(kind, event.instrument, thread, *address)
-                .map(|handle| self.add_to_synch(kind, handle, stat, event.site, wait.unblocked))
+                .map(|handle| self.add_to_synch(kind, handle, stat, event.site, amount.unblocked))
                 .is_some(),
             (_, Subject::Statement(statement)) => {
                 if self.is_active(Consumer::Digest) {
@@ -98,7 +136,7 @@ impl Writer {
                     if stat.max() > record.stat.max() || record.slowest.is_none() {
                         record.slowest = event.site;
                     }
-                    record.stat.record(event.op.direction(), stat, event.bytes().unwrap_or(0));
+                    record.stat.record(event.op.direction(), stat, amount.bytes);
                 });
                 self.add_to_table(object, event, stat);
                 self.follow_lifetime(object, event);
@@ -130,12 +168,17 @@ impl Writer {
         }
     }
 
-    #[inline]
-    fn keep(&mut self, mut event: Event, subject: &Subject<'_>) {
-        let tier = event.tier();
-        let [history, history_long] =
-            [Consumer::History(tier), Consumer::HistoryLong(tier)].map(|it| self.is_active(it));
+    /// An event with no id takes the thread's next.
+    #[inline(always)]
+    fn keep(&mut self, mut event: Event, tier: Tier, subject: &Subject<'_>) {
+        let (history, history_long) =
+            (self.is_active(Consumer::History(tier)), self.is_active(Consumer::HistoryLong(tier)));
         let Some(thread) = self.tasks.threads.get_mut(&event.tid) else { return };
+        if event.id == EventId(0) {
+            (event.thread, event.pid, event.id) =
+                (thread.id, thread.pid, EventId(thread.last_event.0 + 1));
+        }
+        event.set_subject(subject);
         thread.last_event = thread.last_event.max(event.id);
         event.end_id = thread.last_event;
         let (own, rings) =
@@ -144,8 +187,7 @@ impl Writer {
         if !own.is_none() {
             rings.set_latest(own, &event, statement);
             if thread.history && history {
-                rings.push(own, thread.history_count[tier as usize], &event, statement);
-                thread.history_count[tier as usize] += 1;
+                rings.push(own, &mut thread.history_place[tier as usize], &event, statement);
             }
         }
         if thread.history && history_long {

@@ -7,7 +7,9 @@
 //! the next one up, and readers add the live records to the folded ones.
 
 mod actors;
+mod batch;
 mod container;
+mod cost;
 mod events;
 mod histogram;
 mod holds;
@@ -34,6 +36,7 @@ use std::sync::atomic;
 pub use self::{
     actors::{Account, Actor, ActorStat, Level, ThreadId},
     container::{Container, Gauge, Handle},
+    cost::Cost,
     events::{Event, EventId, InProgress, Observed, Outcome, Subject},
     histogram::{Bucket, Histogram},
     holds::{HoldStat, Holders, LockId, ProbeStatus},

@@ -202,14 +202,14 @@ impl Writer {
         handle: Handle,
         stat: &Stat,
         site: Handle,
-        unblocked: i8,
+        unblocked: i64,
     ) {
         self.objects.synch[kind as usize].update(handle, |record| {
             if stat.max() > record.stat.max() || record.slowest.is_none() {
                 record.slowest = site;
             }
             record.head.touch(self.now);
-            record.unblocked = record.unblocked.saturating_add_signed(unblocked.into());
+            record.unblocked = record.unblocked.saturating_add_signed(unblocked);
             record.stat.add(stat);
         });
     }

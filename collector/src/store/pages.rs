@@ -36,9 +36,10 @@ impl<C: Default> Directory<C> {
         page.get(start..start + stride)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_or_allocate(&self, index: usize, stride: usize, gauge: &Gauge) -> Option<&[C]> {
-        self.get(index, stride).or_else(|| self.allocate(index, stride, gauge))
+        // Cut again, so that the compiler knows the length and unrolls the copies.
+        self.get(index, stride).or_else(|| self.allocate(index, stride, gauge))?.get(..stride)
     }
 
     #[cold]
@@ -98,7 +99,7 @@ impl<T: Pod> Pages<T> {
     }
 
     /// `None` beyond the capacity.
-    #[inline]
+    #[inline(always)]
     pub fn slot_or_allocate(&self, index: usize) -> Option<Record<'_>> {
         record(self.words.get_or_allocate(index, Self::STRIDE, &self.gauge)?)
     }
@@ -118,7 +119,7 @@ impl<T: Pod> Pages<T> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, index: usize, value: &T) {
         if let Some(slot) = self.slot_or_allocate(index) {
             slot.change(words(value));

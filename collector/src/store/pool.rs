@@ -9,7 +9,7 @@ use std::{
 
 use bytemuck::{Pod, Zeroable};
 use collector_common::Nanos;
-use hashbrown::HashMap;
+use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::{Container, Handle};
 
@@ -65,7 +65,9 @@ pub(super) use pooled;
 
 pub struct Pool<T, L = ()> {
     container: Arc<Container<T, L>>,
-    index: HashMap<Key, Handle>,
+    /// Holds no keys, since each record begins with its own.
+    index: HashTable<Handle>,
+    hasher: DefaultHashBuilder,
     /// Oldest first. A record is here once; its head tells whether the entry still holds.
     ended: VecDeque<(Handle, Nanos)>,
     metered: [usize; 2],
@@ -83,7 +85,8 @@ impl<T: Pooled, L> Pool<T, L> {
     pub fn new(container: &Arc<Container<T, L>>) -> Self {
         Self {
             container: Arc::clone(container),
-            index: HashMap::new(),
+            index: HashTable::new(),
+            hasher: DefaultHashBuilder::default(),
             ended: VecDeque::new(),
             metered: [0; _],
         }
@@ -91,12 +94,17 @@ impl<T: Pooled, L> Pool<T, L> {
 
     #[inline]
     pub fn find(&self, key: Key) -> Option<Handle> {
-        self.index.get(&key).copied()
+        self.index
+            .find(self.hasher.hash_one(key), |&it| self.container.first_words(it) == key)
+            .copied()
     }
 
     pub fn insert(&mut self, mut value: T, label: Option<Arc<L>>) -> Option<Handle> {
         let handle = self.container.insert(&value, label)?;
-        self.index.insert(value.head().key, handle);
+        let key = value.head().key;
+        self.unindex(key, None);
+        let rehash = |&it: &Handle| self.hasher.hash_one::<Key>(self.container.first_words(it));
+        self.index.insert_unique(self.hasher.hash_one(key), handle, rehash);
         self.container.gauge().memory.resize(&mut self.metered[0], self.index.allocation_size());
         Some(handle)
     }
@@ -110,12 +118,17 @@ impl<T: Pooled, L> Pool<T, L> {
     }
 
     pub fn remove(&mut self, handle: Handle) -> Option<T> {
-        let mut value = self.container.remove(handle)?;
+        let key = self.container.get(handle)?.head().key;
         // A retired record's key may be another's by now.
-        if self.find(value.head().key) == Some(handle) {
-            self.index.remove(&value.head().key);
-        }
-        Some(value)
+        self.unindex(key, Some(handle));
+        self.container.remove(handle)
+    }
+
+    fn unindex(&mut self, key: Key, only: Option<Handle>) -> Option<Handle> {
+        let is = |&it: &Handle| {
+            only.map_or_else(|| self.container.first_words(it) == key, |only| only == it)
+        };
+        Some(self.index.find_entry(self.hasher.hash_one(key), is).ok()?.remove().0)
     }
 
     /// How many records can be found.
@@ -125,13 +138,13 @@ impl<T: Pooled, L> Pool<T, L> {
 
     /// Ends a record for good: its rows stay for a while, but its key is free.
     pub fn retire(&mut self, key: Key, now: Nanos) {
-        if let Some(handle) = self.index.remove(&key) {
+        if let Some(handle) = self.unindex(key, None) {
             self.end(handle, now);
         }
     }
 
     pub fn clear(&mut self) {
-        for (_, handle) in self.index.drain() {
+        for handle in self.index.drain() {
             self.container.remove(handle);
         }
     }

@@ -10,7 +10,7 @@ pub trait Remote: Send + Sync {
     /// Returns once the store holds every wait that ended before the call.
     fn catch_up(&self) -> Result<()>;
 
-    /// Refreshes [`Store::in_progress`].
+    /// Refreshes [`Store::in_progress`], unless this thread has since it last caught up.
     fn find_waits_in_progress(&self) -> Result<()>;
 
     /// Makes all of the edits, or none.

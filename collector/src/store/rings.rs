@@ -31,7 +31,7 @@ impl Ring {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn write(&self, index: usize, event: &Event, statement: Option<&Arc<Statement>>) {
         if let Some(statement) = statement
             && let Some(cell) = self.statements.get_or_allocate(index, 1, &self.events.gauge)
@@ -118,7 +118,7 @@ impl Rings {
         indexes.filter_map(|index| self.history_long.read(index)).collect()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn set_latest(
         &self,
         thread: Handle,
@@ -128,21 +128,21 @@ impl Rings {
         self.latest.write(thread.index(), event, statement);
     }
 
-    /// `count` is how many have gone into the thread's history before.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(
         &self,
         thread: Handle,
-        count: usize,
+        place: &mut usize,
         event: &Event,
         statement: Option<&Arc<Statement>>,
     ) {
-        if let Some(place) = count.checked_rem(self.per_thread) {
-            self.history.write(self.history_of(thread).start + place, event, statement);
+        if self.per_thread > 0 {
+            self.history.write(self.history_of(thread).start + *place, event, statement);
+            *place = if *place + 1 < self.per_thread { *place + 1 } else { 0 };
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_long(&self, event: &Event, statement: Option<&Arc<Statement>>) {
         let index = self.next_long.load(Relaxed);
         self.history_long.write(index, event, statement);

@@ -12,7 +12,7 @@ use crossbeam_utils::CachePadded;
 use hashbrown::HashMap;
 
 use super::{
-    Actor, ActorStat, Container, DigestStat, Gauge, Grant, HoldStat, Holders, InProgress,
+    Actor, ActorStat, Container, Cost, DigestStat, Gauge, Grant, HoldStat, Holders, InProgress,
     IndexStat, Instrument, InstrumentLabel, IoInstance, Label, Level, LockStat, Place, ProbeStatus,
     SourceStat, SynchInstance, Table, TableHandle,
     rings::Rings,
@@ -51,21 +51,23 @@ counters! {
     RingEvents Some("ring_events"), None, "Waits that did not fit in the ring. They count only in the summaries by event name; raise ring_buffer_size";
     RingLifecycle Some("ring_lifecycle"), None, "Records of threads, programs and libraries that did not fit in the ring; raise ring_buffer_size";
     Slots Some("thread_slots"), None, "Waits that were not seen, because the kernel had no slot for their thread";
-    Targets Some("targets"), None, "New processes that the kernel had no room to follow";
     CompatCalls Some("compat_calls"), None, "32-bit system calls, which are skipped";
     Arguments Some("arguments"), None, "Waits whose path or lock type could not be read";
     StackCopies Some("stack_copies"), None, "Long waits that came without their stacks, to spare the ring; raise ring_buffer_size or stack_threshold";
     Releases Some("lock_releases"), None, "Unlock and destroy calls that did not fit in the ring, so some hold times are missing; raise ring_buffer_size";
     Spans Some("function_events"), None, "Entries and exits of your own instruments that did not fit in the ring. Those calls are missing from every table; raise ring_buffer_size";
+    Targets Some("targets"), None, "Always 0: the kernel has room for every pid";
+    Abandoned Some("unfinished_waits"), None, "Waits that were still going on 10 s after the last instrument was disabled, when the probes came off";
     Nesting Some("locker"), None, "Calls of your own instruments that were dropped because 64 were open in one thread";
     Names Some("object_names"), Some("names"), "Waits on a file or socket whose name did not arrive";
     Uprobes Some("uprobe_calls"), None, "Programs that ran for a time without their uprobes, during which only the calls that blocked were seen";
+    Symbols Some("modules"), Some("symbols"), "Programs and libraries, or parts of them, that were unreadable, damaged or too large, which costs their names and lines; for the last, raise max_symbol_memory";
     Current None, Some("events_waits_current"), "";
     Histograms None, Some("events_waits_histogram_by_event_name"), "";
     Instruments None, Some("setup_instruments"), "";
     LiveTasks None, Some("live_tasks"), "";
     Tokens None, Some("object_tokens"), "";
-    Symbols None, Some("symbols"), "";
+    Batch None, Some("batch"), "";
     KernelMaps None, Some("kernel_maps"), "";
 }
 
@@ -147,6 +149,7 @@ pub struct Store {
     pub probes: ArcSwap<[ProbeStatus; Family::ALL.len()]>,
     pub events: [Rings; Tier::ALL.len()],
 
+    pub cost: Cost,
     pub(super) clock: AtomicU64,
     sized: Vec<Arc<Gauge>>,
     counted: Vec<Arc<Gauge>>,
@@ -204,6 +207,7 @@ impl Store {
                     all,
                 )
             }),
+            cost: Cost::default(),
             moves: CachePadded::default(),
             variables,
             sized,

@@ -18,8 +18,8 @@ pub(super) struct Thread {
     pub lineage: Lineage,
     pub image: Image,
     pub last_event: EventId,
-    /// How many events have gone into each of its histories.
-    pub history_count: [usize; Tier::ALL.len()],
+    /// Where the next event goes in each of its histories.
+    pub history_place: [usize; Tier::ALL.len()],
     pub instrumented: bool,
     pub history: bool,
 }
@@ -88,6 +88,7 @@ impl Tasks {
 }
 
 impl Writer {
+    #[inline]
     pub fn has_thread(&self, tid: Tid) -> bool {
         self.tasks.threads.contains_key(&tid)
     }
@@ -193,7 +194,7 @@ impl Writer {
             lineage,
             image: process.image,
             last_event: EventId(0),
-            history_count: [0; _],
+            history_place: [0; _],
             instrumented,
             history,
         };
@@ -211,6 +212,9 @@ impl Writer {
     }
 
     pub fn end_thread(&mut self, tid: Tid) {
+        if self.has_thread(tid) {
+            self.flush();
+        }
         let Some(thread) = self.tasks.threads.remove(&tid) else { return };
         self.tasks.ended.0[tid.0 as usize % RECENT] = (tid, thread.id);
         self.actors.count_threads(&thread.lineage, -1, 0);
@@ -250,6 +254,7 @@ impl Writer {
     }
 
     fn end_image(&mut self, pid: Pid, survivor: Option<Tid>) {
+        self.flush();
         let ended = self.threads_of(pid);
         let Some(process) = self.tasks.processes.get_mut(&pid) else { return };
         let owned = std::mem::take(&mut process.owned);
@@ -282,6 +287,7 @@ impl Writer {
 
     /// The process has changed its user. It moves to the new account with all that it has done.
     pub fn set_account(&mut self, pid: Pid, account: Account) {
+        self.flush();
         let Some(process) = self.tasks.processes.get_mut(&pid) else { return };
         let _move = Move::begin(&self.store);
         let (old, new) = (process.lineage, self.actors.account_lineage(&account));

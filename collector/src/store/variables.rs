@@ -117,6 +117,9 @@ variables! {
     RetainEnded "retain_ended" plain(60, -1..=A_YEAR), "Seconds for which an ended thread, process or object keeps its rows; -1, the default under `run`, is to the end";
     RetainIdle "retain_idle" plain(600, -1..=A_YEAR), "Seconds after which an unused object counts as ended; -1 is never";
     MaxQueryTime "max_query_time" plain(10, 0..=A_YEAR), "Seconds that one statement may run; 0 is no limit";
+    MaxQueryMemory "max_query_memory" plain(256 << 20, 4 << 20..=1 << 40), "Bytes that one client's statement and temporary tables may take; takes K, M and G";
+    MaxConnections "max_connections" plain(32, 1..=4096), "Clients at one time; the agent's own user has 4 more";
+    MaxSymbolMemory "max_symbol_memory" plain(2 << 30, 0..=1 << 40), "Bytes that are read of all programs, libraries and debug files together; takes K, M and G";
 }
 
 impl Variable {
@@ -151,10 +154,12 @@ impl Variable {
             )
         };
         let trimmed = text.trim();
+        let in_bytes =
+            matches!(self, Self::RingBufferSize | Self::MaxQueryMemory | Self::MaxSymbolMemory);
         let (digits, shift) = match trimmed.char_indices().last() {
-            Some((at, 'k' | 'K')) if self == Self::RingBufferSize => (&trimmed[..at], 10),
-            Some((at, 'm' | 'M')) if self == Self::RingBufferSize => (&trimmed[..at], 20),
-            Some((at, 'g' | 'G')) if self == Self::RingBufferSize => (&trimmed[..at], 30),
+            Some((at, 'k' | 'K')) if in_bytes => (&trimmed[..at], 10),
+            Some((at, 'm' | 'M')) if in_bytes => (&trimmed[..at], 20),
+            Some((at, 'g' | 'G')) if in_bytes => (&trimmed[..at], 30),
             _ => (trimmed, 0),
         };
         let value = digits.parse::<i64>().ok().with_context(expected)?.saturating_mul(1 << shift);

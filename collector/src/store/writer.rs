@@ -9,8 +9,9 @@ use anyhow::{Result, bail};
 use collector_common::{Class, Generation, Nanos, Switches};
 
 use super::{
-    DigestStat, Label, Store, ThreadId, Truncate,
+    Counter, DigestStat, Label, Store, ThreadId, Truncate,
     actors::Actors,
+    batch::Batch,
     instruments::Instruments,
     objects::Objects,
     pool::Pool,
@@ -40,6 +41,7 @@ pub struct Writer {
     pub(super) objects: Objects,
     pub(super) tables: Tables,
     pub(super) digests: Pool<DigestStat, Label>,
+    pub(super) batch: Batch,
     active: [bool; Consumer::COUNT],
     next_idle_scan: Nanos,
     setup_metered: [usize; 2],
@@ -69,11 +71,13 @@ impl Writer {
             objects: Objects::new(&store),
             tables: Tables::new(&store),
             digests: Pool::new(&store.digests),
+            batch: Batch::new(),
             active: [true; _],
             next_idle_scan: epoch,
             setup_metered: [0; _],
             store,
         };
+        writer.store.counter(Counter::Batch).memory.allocate(writer.batch.bytes());
         writer.publish(setup);
         writer
     }
@@ -84,6 +88,7 @@ impl Writer {
 
     /// Sets the time by which records age.
     pub fn set_time(&mut self, now: Nanos) {
+        self.flush();
         self.now = now;
         self.store.clock.store(now.0, Relaxed);
     }
@@ -115,6 +120,7 @@ impl Writer {
 
     /// Ends idle objects, and recycles what ended long enough ago.
     pub fn age(&mut self) {
+        self.flush();
         let before = |span: Duration| self.now.0.checked_sub(span.as_nanos() as u64).map(Nanos);
         let [idle, ended] = [Variable::RetainIdle, Variable::RetainEnded]
             .map(|it| self.store.variables.duration(it));
@@ -135,6 +141,7 @@ impl Writer {
 
     /// Makes all of the edits, or none.
     pub fn edit(&mut self, edits: Vec<Edit>) -> Result<()> {
+        self.flush();
         let mut setup = Setup::clone(&self.setup);
         setup.generation.0 += 1;
         for edit in &edits {

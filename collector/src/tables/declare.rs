@@ -101,6 +101,7 @@ impl Relation {
 /// A copy of a table's records. A cell is worked out only if a query asks for it.
 pub trait Rows: Send + Sync {
     fn count(&self) -> usize;
+    fn bytes(&self) -> usize;
     fn cell(&self, row: usize, column: usize, context: &Context) -> Value;
     /// The edit that updates a row, or deletes it if nothing is assigned.
     fn edit(&self, row: usize, assigned: Option<&Assigned<'_>>) -> Result<Option<Edit>>;
@@ -149,6 +150,10 @@ struct Loaded<R> {
 impl<R: Send + Sync> Rows for Loaded<R> {
     fn count(&self) -> usize {
         self.rows.len()
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(self.rows.as_slice())
     }
 
     fn cell(&self, row: usize, column: usize, context: &Context) -> Value {

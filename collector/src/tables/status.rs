@@ -1,6 +1,11 @@
 //! The agent's own state: memory, losses and variables.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use collector_common::Nanos;
 
 use super::{
     Relation,
@@ -10,7 +15,7 @@ use super::{
 };
 use crate::{
     memory::{Meter, Tally},
-    store::{Counter, Store, Truncate, variables::Variable},
+    store::{Cost, Counter, Store, Truncate, variables::Variable},
     units::Picos,
 };
 
@@ -79,6 +84,23 @@ fn sorted(mut rows: Vec<(String, Value)>) -> Vec<(String, Value)> {
     rows
 }
 
+fn cost(store: &Store) -> [(String, Value); 6] {
+    let Cost { events, events_per_second, ring_used, ring_peak, drain_cpu, process_cpu } =
+        &store.cost;
+    let size = store.variables.get(Variable::RingBufferSize) as u64;
+    let percent = |used: &AtomicU64| (used.load(Relaxed) * 100).div_ceil(size).into();
+    let picos = |nanos: &AtomicU64| Picos::from(Nanos(nanos.load(Relaxed))).into();
+    [
+        ("events", events.load(Relaxed).into()),
+        ("events_per_second", events_per_second.load(Relaxed).into()),
+        ("ring_fill_percent", percent(ring_used)),
+        ("ring_peak_percent", percent(ring_peak)),
+        ("drain_cpu_picoseconds", picos(drain_cpu)),
+        ("cpu_picoseconds", picos(process_cpu)),
+    ]
+    .map(|(name, value)| (format!("Waitscope_{name}"), value))
+}
+
 fn status() -> Relation {
     let table = Table::of(|store| {
         let lost = store.gauges().filter_map(|(gauge, name, _)| {
@@ -88,11 +110,12 @@ fn status() -> Relation {
             ("Uptime".to_owned(), (store.uptime().0 / 1_000_000_000).into()),
             ("Uptime_picoseconds".to_owned(), Picos::from(store.uptime()).into()),
         ];
-        sorted(lost.chain(uptime).collect())
+        sorted(lost.chain(uptime).chain(cost(store)).collect())
     });
-    name_and_value(table, Integer)
-        .truncates(Truncate::Status)
-        .named("global_status", "What has been lost, and the time since the agent started")
+    name_and_value(table, Integer).truncates(Truncate::Status).named(
+        "global_status",
+        "What has been lost, what the agent costs, and the time since it started",
+    )
 }
 
 fn variables() -> Relation {

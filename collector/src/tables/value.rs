@@ -39,6 +39,13 @@ impl Value {
         self.as_number().or_else(|| leading(self.as_text()?)).unwrap_or(0.0)
     }
 
+    /// The memory that a row takes.
+    pub fn row_size(row: &[Self]) -> usize {
+        let texts: usize =
+            row.iter().map(|it| it.as_text().map_or(0, |text| text.len() + 16)).sum();
+        size_of::<Vec<Self>>() + size_of_val(row) + 16 + texts
+    }
+
     /// Zero stands for none.
     fn id(number: u64) -> Self {
         if number == 0 { Self::Null } else { number.into() }

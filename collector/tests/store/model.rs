@@ -162,7 +162,8 @@ impl Run {
         totals
     }
 
-    fn check(&self) {
+    fn check(&mut self) {
+        self.writer.flush();
         let store = self.writer.store();
         let used = |totals: &mut dyn Iterator<Item = ((String, InstrumentId), Stat)>| -> Totals {
             totals

@@ -6,6 +6,7 @@ use std::{
     process::{Command, Stdio},
 };
 
+use nix::sys::signal::Signal;
 use serde_json::{Map, Value};
 
 use super::{Lab, Running, eventually, succeed};
@@ -72,6 +73,17 @@ pub struct Agent<'a> {
     pub socket: String,
 }
 
+impl Agent<'_> {
+    pub fn while_stopped(&self, work: impl FnOnce()) {
+        self.process.signal(Signal::SIGSTOP);
+        eventually("it stops", || {
+            self.process.of_threads("stat").iter().all(|it| it.contains(") T "))
+        });
+        work();
+        self.process.signal(Signal::SIGCONT);
+    }
+}
+
 impl<'a> Deref for Agent<'a> {
     type Target = Tables<'a>;
 
@@ -86,10 +98,20 @@ impl Lab {
     }
 
     pub fn attach(&self, pid: u32, options: &[&str]) -> Agent<'_> {
-        let mut command = self.waitscope(&["agent", "--pid", &pid.to_string()]);
-        let mut process = Running(
-            command.args(options).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap(),
-        );
+        self.agent(&[&["--pid", &pid.to_string()], options].concat())
+    }
+
+    pub fn agent(&self, options: &[&str]) -> Agent<'_> {
+        self.await_agent(self.waitscope(&["agent"]).args(options))
+    }
+
+    pub fn tables_at(&self, socket: &str) -> Tables<'_> {
+        Tables { lab: self, source: ["--socket".to_owned(), socket.to_owned()] }
+    }
+
+    pub fn await_agent(&self, command: &mut Command) -> Agent<'_> {
+        let mut process =
+            Running(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
         let socket = self.path(&format!("sockets/{}.sock", process.0.id()));
         eventually("the agent listens", || {
             if process.0.try_wait().unwrap().is_some() {
@@ -97,10 +119,6 @@ impl Lab {
             }
             Path::new(&socket).exists()
         });
-        Agent {
-            tables: Tables { lab: self, source: ["--socket".to_owned(), socket.clone()] },
-            process,
-            socket,
-        }
+        Agent { tables: self.tables_at(&socket), process, socket }
     }
 }

@@ -1,6 +1,7 @@
 //! What the tests share. Every process that they start is killed when its owner is dropped.
 
 mod agent;
+mod build;
 mod puppet;
 
 use std::{
@@ -42,6 +43,11 @@ macro_rules! assert_rows {
 
 pub fn is_root() -> bool {
     nix::unistd::geteuid().is_root()
+}
+
+/// Whether this is a machine that `cargo xtask vm` has booted.
+pub fn in_guest() -> bool {
+    fs::read_to_string("/proc/cmdline").is_ok_and(|line| line.contains("waitscope.guest"))
 }
 
 pub fn binary() -> PathBuf {
@@ -164,6 +170,25 @@ pub struct Running(pub Child);
 impl Running {
     pub fn signal(&self, signal: Signal) {
         nix::sys::signal::kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+    }
+
+    /// A number from its status in `/proc`.
+    pub fn status(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
+    /// A file of each of its threads.
+    pub fn of_threads(&self, file: &str) -> Vec<String> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
+        threads
+            .filter_map(|thread| fs::read_to_string(thread.ok()?.path().join(file)).ok())
+            .collect()
+    }
+
+    pub fn threads_named(&self, name: &str) -> usize {
+        self.of_threads("comm").iter().filter(|own| own.trim() == name).count()
     }
 
     /// Waits for its end, and gives its exit code and what it printed.

@@ -7,7 +7,7 @@ use std::{
     process::{ChildStdout, Command, Stdio},
 };
 
-use super::{Agent, Lab, Running, eventually, succeed, workspace};
+use super::{Agent, Lab, Running, eventually, workspace};
 
 pub fn source(file: &str) -> PathBuf {
     workspace().join("tests/programs").join(file)
@@ -33,8 +33,9 @@ impl Lab {
 
     pub fn compile_with(&self, compiler: &str, name: &str, flags: &[&str]) -> String {
         let mut cc = self.command(compiler);
-        succeed(
+        self.build(
             cc.args(["-O1", "-pthread", "-o", name]).args(flags).arg(source(&format!("{name}.c"))),
+            name,
         );
         self.path(name)
     }
@@ -81,7 +82,18 @@ impl Puppet {
         self.reply()
     }
 
-    fn reply(&mut self) -> i64 {
+    /// For a step whose child replies first.
+    pub fn run_child(&mut self, line: &str) {
+        self.tell(line);
+        self.reply();
+    }
+
+    /// The puppet's pid, if it is the only child of the command.
+    pub fn child(&self) -> u32 {
+        self.process.of_threads("children").concat().trim().parse().unwrap()
+    }
+
+    pub fn reply(&mut self) -> i64 {
         let mut line = String::new();
         self.replies.read_line(&mut line).unwrap();
         line.trim().parse().expect("the puppet has died")

@@ -1,0 +1,125 @@
+/* The loops that the benchmarks time. Waits for a line, runs one, and prints its nanoseconds. */
+#define _GNU_SOURCE
+#include <fcntl.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <time.h>
+#include <unistd.h>
+
+#define CHECK(holds) ((holds) ? (void)0 : (perror(#holds), abort()))
+
+pthread_mutex_t the_mutex = PTHREAD_MUTEX_INITIALIZER;
+static pthread_barrier_t gate;
+static volatile long shared;
+static long count;
+
+static long nanos(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000000000L + now.tv_nsec;
+}
+
+static void together(int threads, void *(*start)(void *)) {
+    pthread_t all[8];
+    for (int i = 0; i < threads; i++)
+        CHECK(pthread_create(&all[i], NULL, start, NULL) == 0);
+    for (int i = 0; i < threads; i++)
+        pthread_join(all[i], NULL);
+}
+
+static void *reads(void *unused) {
+    char byte;
+    int fd = open("/dev/zero", O_RDONLY);
+    for (long i = 0; i < count; i++)
+        CHECK(read(fd, &byte, 1) == 1);
+    close(fd);
+    return NULL;
+}
+
+/* 64 regular files in a scattered order, from two call sites. */
+static void mixed(void) {
+    int fds[64];
+    char name[32], byte = 0;
+    for (int i = 0; i < 64; i++) {
+        snprintf(name, sizeof name, "mixed-%d", i);
+        CHECK((fds[i] = open(name, O_RDWR | O_CREAT, 0600)) >= 0 && write(fds[i], &byte, 1) == 1);
+    }
+    for (long i = 0; i < count; i++) {
+        int fd = fds[(i * 2654435761u >> 8) % 64];
+        CHECK(i % 4 ? pread(fd, &byte, 1, 0) == 1 : pwrite(fd, &byte, 1, 0) == 1);
+    }
+    for (int i = 0; i < 64; i++)
+        close(fds[i]);
+}
+
+static void locks(void) {
+    for (long i = 0; i < count; i++) {
+        pthread_mutex_lock(&the_mutex);
+        pthread_mutex_unlock(&the_mutex);
+    }
+}
+
+static void *contend(void *unused) {
+    for (long i = 0; i < count / 4; i++) {
+        pthread_mutex_lock(&the_mutex);
+        for (int j = 0; j < 50; j++)
+            shared++;
+        pthread_mutex_unlock(&the_mutex);
+    }
+    return NULL;
+}
+
+static void *linger(void *unused) {
+    usleep(1);
+    pthread_barrier_wait(&gate);
+    return NULL;
+}
+
+/* Leaves `count` threads asleep, and waits once on 100 times as many mutexes and 10 times as many files. */
+static void crowd(void) {
+    pthread_attr_t small;
+    pthread_t thread;
+    pthread_attr_init(&small);
+    pthread_attr_setstacksize(&small, 64 << 10);
+    pthread_barrier_init(&gate, NULL, count + 1);
+    for (long i = 0; i < count; i++)
+        CHECK(pthread_create(&thread, &small, linger, NULL) == 0);
+    pthread_mutex_t *mutexes = calloc(100 * count, sizeof *mutexes);
+    for (long i = 0; i < 100 * count; i++) {
+        /* A time that has passed, so that the futex call returns at once. */
+        pthread_mutex_lock(&mutexes[i]);
+        CHECK(pthread_mutex_timedlock(&mutexes[i], &(struct timespec){.tv_sec = 1}) != 0);
+    }
+    for (long i = 0; i < 10 * count; i++) {
+        char name[32];
+        snprintf(name, sizeof name, "crowd-%ld", i);
+        close(open(name, O_RDWR | O_CREAT, 0600));
+    }
+}
+
+int main(void) {
+    char line[64], name[32];
+    puts("0");
+    fflush(stdout);
+    while (fgets(line, sizeof line, stdin)) {
+        CHECK(sscanf(line, "%31s %ld", name, &count) == 2);
+        long began = nanos();
+        if (!strcmp(name, "reads"))
+            reads(NULL);
+        else if (!strcmp(name, "mixed"))
+            mixed();
+        else if (!strcmp(name, "flood"))
+            together(2, reads);
+        else if (!strcmp(name, "locks"))
+            locks();
+        else if (!strcmp(name, "contend"))
+            together(4, contend);
+        else
+            CHECK(!strcmp(name, "crowd")), crowd();
+        printf("%ld\n", nanos() - began);
+        fflush(stdout);
+    }
+}

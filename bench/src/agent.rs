@@ -1,0 +1,88 @@
+//! What the agent itself can take, and what it takes.
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use nix::sys::signal::Signal;
+
+use crate::{lab::Lab, rounds::Estimate, tracer::Agent};
+
+pub const MIB: f64 = (1 << 20) as f64;
+
+/// The ring is filled while the agent is stopped, so that it then works from memory alone.
+pub fn replay(lab: &Lab) -> Result<()> {
+    const EVENTS: u64 = 1_000_000;
+    println!();
+    for (name, what) in [("reads", "one file"), ("mixed", "64 files and 2 call sites")] {
+        let mut work = lab.workload()?;
+        let mut agent = Agent::start(lab, work.0.pid(), &["--set=ring_buffer_size=128M"])?;
+        work.run(name, 1000)?;
+        let mut rates = Vec::new();
+        for _ in 0..lab.rounds {
+            let before = agent.status("Waitscope_drain_cpu_picoseconds")?;
+            agent.process.signal(Signal::SIGSTOP)?;
+            work.run(name, EVENTS)?;
+            agent.process.signal(Signal::SIGCONT)?;
+            rates.push(
+                EVENTS as f64 * 1e6 / (agent.status("Waitscope_drain_cpu_picoseconds")? - before),
+            );
+        }
+        ensure!(agent.lost()?.is_empty(), "the replay lost {}", agent.lost()?);
+        println!("Aggregation, {what}: {:.1} million events a CPU second", Estimate::of(rates));
+    }
+    Ok(())
+}
+
+pub fn flood(lab: &Lab) -> Result<()> {
+    const EACH: u64 = 1_000_000;
+    let mut work = lab.workload()?;
+    let mut agent = Agent::start(lab, work.0.pid(), &[])?;
+    let times = (0..lab.rounds).map(|_| work.run("flood", EACH)).collect::<Result<Vec<_>>>()?;
+    let rate = Estimate::of(times.iter().map(|nanos| 2e3 * EACH as f64 / nanos));
+    let (peak, lost) = (agent.status("Waitscope_ring_peak_percent")?, agent.lost()?);
+    let lost = if lost.is_empty() { "nothing" } else { &lost };
+    println!(
+        "\nA flood from 2 threads: {rate:.2} million events a second; the ring was at most {peak}% full; lost {lost}"
+    );
+    Ok(())
+}
+
+pub fn idle(lab: &Lab) -> Result<()> {
+    const SPAN: Duration = Duration::from_secs(20);
+    let work = lab.workload()?;
+    let mut agent = Agent::start(lab, work.0.pid(), &[])?;
+    let maps = agent.bytes_of("kernel_maps")? / MIB;
+    let before = agent.process.cpu()?;
+    thread::sleep(SPAN);
+    let share = 100.0 * (agent.process.cpu()? - before) / SPAN.as_nanos() as f64;
+    let resident = agent.process.memory("VmRSS")?;
+    println!(
+        "\nAn idle target: {share:.3}% of a core, {resident:.1} MiB resident, {maps:.1} MiB of kernel maps"
+    );
+    Ok(())
+}
+
+pub fn start_and_exit(lab: &Lab) -> Result<()> {
+    let (mut work, mut starts, mut exits) = (lab.workload()?, Vec::new(), Vec::new());
+    let millis = |since: Instant| since.elapsed().as_secs_f64() * 1e3;
+    for _ in 0..lab.rounds {
+        let began = Instant::now();
+        let mut agent = Agent::start(lab, work.0.pid(), &[])?;
+        work.run("reads", 1)?;
+        ensure!(agent.status("Waitscope_events")? > 0.0, "no event came");
+        starts.push(millis(began));
+        let began = Instant::now();
+        agent.process.signal(Signal::SIGTERM)?;
+        agent.process.0.wait()?;
+        exits.push(millis(began));
+    }
+    println!(
+        "\nFrom start to the first event: {} ms. Exit: {} ms",
+        Estimate::of(starts),
+        Estimate::of(exits)
+    );
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! What one call costs, in a tight loop.
+
+use anyhow::Result;
+
+use crate::{
+    lab::{Lab, Workload},
+    rounds::{Contender, Results, Work, compete},
+    tracer::{Agent, TIME_EVERY_CALL, Tracer},
+};
+
+pub const UNTRACED: Contender = ("untraced", Tracer::None);
+pub const WAITSCOPE: Contender = ("waitscope", Tracer::Waitscope(&[]));
+pub const PERF: Contender = ("perf trace", Tracer::PerfTrace);
+const EMPTY: Contender = ("empty programs", Tracer::Floor("empty"));
+
+/// `count` is given the contender's name, since the slowest would take minutes over as many.
+fn time(
+    lab: &Lab,
+    work: &mut Workload,
+    traced: u32,
+    name: &str,
+    contenders: &[Contender],
+    count: fn(&str) -> u64,
+) -> Result<Results> {
+    compete(lab, traced, lab.rounds, contenders, |contender| {
+        let (count, before) = (count(contender), work.0.cpu()?);
+        let time = work.run(name, count)?;
+        Ok(Work { operations: count as f64, time, cpu: work.0.cpu()? - before })
+    })
+}
+
+fn time_traced(
+    lab: &Lab,
+    name: &str,
+    contenders: &[Contender],
+    count: fn(&str) -> u64,
+) -> Result<Results> {
+    let mut work = lab.workload()?;
+    let pid = work.0.pid();
+    time(lab, &mut work, pid, name, contenders, count)
+}
+
+pub fn read(lab: &Lab) -> Result<()> {
+    let bpftrace = Tracer::Bpftrace(
+        "tracepoint:syscalls:sys_enter_read /pid == PID/ { @start[tid] = nsecs }
+         tracepoint:syscalls:sys_exit_read /pid == PID && @start[tid]/ { @ns = hist(nsecs - @start[tid]); delete(@start[tid]) }",
+    );
+    let contenders = [
+        UNTRACED,
+        EMPTY,
+        ("bare probe", Tracer::Floor("bare")),
+        WAITSCOPE,
+        ("bpftrace", bpftrace),
+        PERF,
+        ("strace", Tracer::Strace),
+    ];
+    let results = time_traced(lab, "reads", &contenders, |name| match name {
+        "strace" => 3000,
+        "perf trace" => 50_000,
+        _ => 500_000,
+    })?;
+    results.print("A read of 1 byte");
+    results.print_ratio("waitscope", "bpftrace");
+    results.print_ratio("waitscope", "bare probe");
+    Ok(())
+}
+
+pub fn uncontended_lock(lab: &Lab) -> Result<()> {
+    const UPROBES: &[&str] = &["--uprobes=mutex"];
+    let bpftrace = Tracer::Bpftrace(
+        "uprobe:LIBC:pthread_mutex_lock /pid == PID/ { @start[tid] = nsecs }
+         uretprobe:LIBC:pthread_mutex_lock /pid == PID && @start[tid]/ { @ns = hist(nsecs - @start[tid]); delete(@start[tid]) }",
+    );
+    let contenders = [
+        UNTRACED,
+        WAITSCOPE,
+        ("waitscope --uprobes mutex", Tracer::Waitscope(UPROBES)),
+        ("bpftrace", bpftrace),
+    ];
+    let results = time_traced(lab, "locks", &contenders, |name| {
+        if name == "untraced" || name == "waitscope" { 20_000_000 } else { 50_000 }
+    })?;
+    results.print("An uncontended lock and unlock");
+    results.print_ratio(contenders[2].0, "bpftrace");
+
+    let mut work = lab.workload()?;
+    let mut agent = Agent::start(lab, work.0.pid(), UPROBES)?;
+    work.run("locks", 50_000)?;
+    let longest = agent.number("SELECT MAX_TIMER_WAIT / 1000 FROM events_waits_summary_by_instance WHERE COUNT_HOLD = 50000")?;
+    println!("the longest wait that it reports for such a lock is {longest} ns");
+    Ok(())
+}
+
+pub fn contended_lock(lab: &Lab) -> Result<()> {
+    let contenders = [UNTRACED, WAITSCOPE, ("bpftrace", TIME_EVERY_CALL), PERF];
+    time_traced(lab, "contend", &contenders, |_| 2_000_000)?
+        .print("A mutex that 4 threads fight over");
+    Ok(())
+}
+
+pub fn bystander(lab: &Lab) -> Result<()> {
+    let (target, mut bystander) = (lab.workload()?, lab.workload()?);
+    let contenders = [
+        UNTRACED,
+        EMPTY,
+        WAITSCOPE,
+        ("waitscope --disable %", Tracer::Waitscope(&["--disable=%"])),
+    ];
+    let results = time(lab, &mut bystander, target.0.pid(), "reads", &contenders, |_| 1_000_000)?;
+    results.print("A read of 1 byte, in a process that is no target");
+    results.print_ratio("waitscope", EMPTY.0);
+    Ok(())
+}

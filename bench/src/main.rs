@@ -1,0 +1,68 @@
+//! Measures waitscope beside its peers, and soaks it. It traces only processes that it starts.
+
+mod agent;
+mod calls;
+mod floor;
+mod lab;
+mod rounds;
+mod scale;
+mod servers;
+mod soak;
+mod tracer;
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+
+use self::lab::Lab;
+
+type Benchmark = (&'static str, fn(&Lab) -> Result<()>);
+
+const BENCHMARKS: [Benchmark; 12] = [
+    ("read", calls::read),
+    ("lock", calls::uncontended_lock),
+    ("contended", calls::contended_lock),
+    ("bystander", calls::bystander),
+    ("mariadb", servers::mariadb),
+    ("redis", servers::redis),
+    ("fio", servers::fio),
+    ("replay", agent::replay),
+    ("flood", agent::flood),
+    ("idle", agent::idle),
+    ("start", agent::start_and_exit),
+    ("scale", scale::scale),
+];
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+struct Args {
+    /// Only these
+    #[arg(value_parser = BENCHMARKS.map(|(name, _)| name))]
+    names: Vec<String>,
+    /// How many times each contender runs; MariaDB's run three times as often
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+    #[arg(long, hide = true)]
+    waitscope: PathBuf,
+    #[arg(long, hide = true, default_value = ".")]
+    floor: PathBuf,
+    #[arg(long, hide = true)]
+    soak_seconds: Option<u64>,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    ensure!(nix::unistd::geteuid().is_root(), "this needs root");
+    let lab = Lab::new(args.waitscope, args.floor, args.rounds.into())?;
+    if let Some(seconds) = args.soak_seconds {
+        return soak::run(&lab, Duration::from_secs(seconds));
+    }
+    println!("{}", lab::hardware()?);
+    for (name, run) in BENCHMARKS {
+        if args.names.is_empty() || args.names.iter().any(|it| it == name) {
+            run(&lab)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,159 @@
+//! The contenders, each aimed at one process.
+
+use std::{process::Stdio, thread, time::Duration};
+
+use anyhow::{Context as _, Result, ensure};
+use nix::sys::signal::Signal;
+use waitscope::{serve::Client, sql::Database as _};
+
+use crate::{
+    floor,
+    lab::{Lab, Process, wait_until},
+};
+
+#[derive(Clone, Copy)]
+pub enum Tracer {
+    None,
+    /// `empty` or `bare`.
+    Floor(&'static str),
+    Waitscope(&'static [&'static str]),
+    /// A script, in which PID and LIBC are filled in.
+    Bpftrace(&'static str),
+    PerfTrace,
+    Strace,
+}
+
+/// A histogram of the time in each system call.
+pub const TIME_EVERY_CALL: Tracer = Tracer::Bpftrace(
+    "tracepoint:raw_syscalls:sys_enter /pid == PID/ { @start[tid] = nsecs }
+     tracepoint:raw_syscalls:sys_exit /pid == PID && @start[tid]/ { @ns[args->id] = hist(nsecs - @start[tid]); delete(@start[tid]) }",
+);
+
+/// Dropping it ends the tracing.
+pub enum Tracing {
+    None,
+    Floor { _attached: Box<aya::Ebpf> },
+    Waitscope(Agent),
+    Peer(Process),
+}
+
+impl Tracer {
+    pub fn start(self, lab: &Lab, pid: u32) -> Result<Tracing> {
+        let peer = |program, arguments: &[&str]| {
+            Process::start(
+                lab.command(program)?.args(arguments).stdout(Stdio::piped()).stderr(Stdio::null()),
+            )
+        };
+        let text = pid.to_string();
+        let process = match self {
+            Self::None => return Ok(Tracing::None),
+            Self::Floor(kind) => {
+                return Ok(Tracing::Floor {
+                    _attached: floor::attach(&lab.floor, kind, pid)?.into(),
+                });
+            }
+            Self::Waitscope(options) => {
+                return Agent::start(lab, pid, options).map(Tracing::Waitscope);
+            }
+            Self::Bpftrace(script) => {
+                let script = script
+                    .replace("PID", &text)
+                    .replace("LIBC", &lab.path("lib/libc.so.6").to_string_lossy());
+                let ready = r#"interval:ms:100 /@told == 0/ { @told = 1; printf("ready\n") }"#;
+                let mut process =
+                    peer("bpftrace", &["-q", "-B", "none", "-e", &format!("{script} {ready}")])?;
+                process.read_line().context("bpftrace did not start")?;
+                process
+            }
+            Self::PerfTrace => {
+                let process = peer("perf", &["trace", "-s", "-o", "/dev/null", "-p", &text])?;
+                wait_until("perf starts", || {
+                    process.descriptors().iter().any(|it| it.ends_with("anon_inode:[perf_event]"))
+                })?;
+                process
+            }
+            Self::Strace => peer("strace", &["-c", "-f", "-o", "/dev/null", "-p", &text])?,
+        };
+        // None of them says when the last of its probes is on.
+        thread::sleep(Duration::from_millis(300));
+        Ok(Tracing::Peer(process))
+    }
+}
+
+impl Tracing {
+    /// Its own nanoseconds so far. waitscope first does all the work that it has left.
+    pub fn cpu(&mut self) -> Result<f64> {
+        match self {
+            Self::None | Self::Floor { .. } => Ok(0.0),
+            Self::Waitscope(agent) => agent.number("SELECT 1").and_then(|_| agent.process.cpu()),
+            Self::Peer(process) => process.cpu(),
+        }
+    }
+
+    /// Fails if a figure was bought by losing events, or a peer gave up.
+    pub fn finish(self) -> Result<()> {
+        match self {
+            Self::Waitscope(mut agent) => {
+                let lost = agent.lost()?;
+                ensure!(lost.is_empty(), "waitscope lost {lost}");
+            }
+            Self::Peer(mut process) => {
+                ensure!(process.0.try_wait()?.is_none(), "a peer ended early");
+                process.signal(Signal::SIGINT)?;
+                std::io::copy(
+                    &mut process.0.stdout.take().context("no output")?,
+                    &mut std::io::sink(),
+                )?;
+            }
+            Self::None | Self::Floor { .. } => {}
+        }
+        Ok(())
+    }
+}
+
+pub struct Agent {
+    pub process: Process,
+    pub client: Client,
+}
+
+impl Agent {
+    /// Returns once the probes are on.
+    pub fn start(lab: &Lab, pid: u32, options: &[&str]) -> Result<Self> {
+        let (socket, mut command) = (lab.path("agent.sock"), lab.command(&lab.waitscope)?);
+        command.args(["agent", "--quiet", "--pid", &pid.to_string(), "--socket"]).arg(&socket);
+        let (process, mut client) = (Process::start(command.args(options))?, None);
+        wait_until("the agent listens", || {
+            client = Client::connect(Some(&socket)).ok();
+            client.is_some()
+        })?;
+        Ok(Self { process, client: client.context("no agent")? })
+    }
+
+    pub fn number(&mut self, sql: &str) -> Result<f64> {
+        let rows = self.client.execute(sql)?.rows;
+        rows.first()
+            .and_then(|row| row.first()?.as_number())
+            .with_context(|| format!("no number from {sql}"))
+    }
+
+    pub fn status(&mut self, name: &str) -> Result<f64> {
+        self.number(&format!(
+            "SELECT VARIABLE_VALUE FROM global_status WHERE VARIABLE_NAME = '{name}'"
+        ))
+    }
+
+    pub fn bytes_of(&mut self, instruments: &str) -> Result<f64> {
+        self.number(&format!(
+            "SELECT sum(CURRENT_NUMBER_OF_BYTES_USED) FROM memory_summary_global_by_event_name WHERE EVENT_NAME REGEXP '/({instruments})$'"
+        ))
+    }
+
+    /// The counters that are not zero.
+    pub fn lost(&mut self) -> Result<String> {
+        let rows = self
+            .client
+            .execute("SHOW STATUS WHERE VARIABLE_NAME LIKE '%lost' AND VARIABLE_VALUE > 0")?
+            .rows;
+        Ok(rows.iter().map(|row| format!("{} {}", row[1], row[0])).collect::<Vec<_>>().join(", "))
+    }
+}

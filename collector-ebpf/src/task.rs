@@ -1,0 +1,96 @@
+//! A thread of the kernel's, and its ids as the agent's pid namespace has them.
+
+use aya_ebpf::{helpers::generated, macros::map, maps::Array};
+use collector_common::{Identity, Namespace, Pid, Tid};
+
+use crate::{
+    kernel::{Pointer, Typed, fresh, offset},
+    maps::{CONSTANTS, borrow},
+};
+
+#[map]
+static NAMESPACE: Array<Namespace> = Array::with_max_entries(1, 0);
+
+#[derive(Clone, Copy)]
+pub struct Task(pub Typed);
+
+#[inline(always)]
+fn is_nested() -> bool {
+    fresh(&CONSTANTS.pid_namespace) != 0
+}
+
+/// A `struct upid`: a number, and the namespace in which it holds.
+#[inline(always)]
+fn number_at(pid: Pointer, level: u32) -> [u64; 2] {
+    pid.read(offset!(pid_numbers).wrapping_add(level.wrapping_mul(16)))
+}
+
+/// Zero for a thread that the agent cannot see.
+#[inline(never)]
+fn translate(task: Typed) -> u32 {
+    let (Some(ours), Some(pid)) = (NAMESPACE.get(0), task.follow(offset!(task_thread_pid))) else {
+        return 0;
+    };
+    if pid.load::<u32>(offset!(pid_level)) < ours.level {
+        return 0;
+    }
+    let [number, namespace] = number_at(pid.plain(), ours.level);
+    if namespace == ours.address { number as u32 } else { 0 }
+}
+
+impl Task {
+    #[inline(always)]
+    pub fn current() -> Self {
+        // SAFETY: the helper has no preconditions, and gives a typed pointer.
+        Self(unsafe { Typed::new(generated::bpf_get_current_task_btf().cast()) })
+    }
+
+    #[inline(always)]
+    pub fn pid(self) -> Pid {
+        Pid(if is_nested() {
+            self.0.follow(offset!(task_leader)).map_or(0, translate)
+        } else {
+            self.0.load(offset!(task_pid))
+        })
+    }
+
+    #[inline(always)]
+    pub fn tid(self) -> Tid {
+        Tid(if is_nested() { translate(self.0) } else { self.0.load(offset!(task_tid)) })
+    }
+
+    /// Our id for a thread that `exec` has turned into this one. Zero if that cannot be told.
+    #[inline(always)]
+    pub fn former_tid(self, global: u32) -> Tid {
+        if global == self.0.load::<u32>(offset!(task_tid)) {
+            self.tid()
+        } else {
+            Tid(if is_nested() { 0 } else { global })
+        }
+    }
+
+    #[inline(always)]
+    pub fn identity(self) -> Identity {
+        let task = self.0.plain();
+        Identity {
+            thread_birth: task.read(offset!(task_birth)),
+            process_birth: task.follow(offset!(task_leader)).read(offset!(task_birth)),
+            image: task.read(offset!(task_exec_id)),
+        }
+    }
+
+    /// A process cannot find out how deep its namespace lies. So the agent renames a thread of its
+    /// own when it starts, and this looks.
+    #[inline(always)]
+    pub fn learn_namespace(self) {
+        let ours = borrow(NAMESPACE.get_ptr_mut(0)).filter(|it| is_nested() && it.address == 0);
+        let Some(ours) = ours else { return };
+        let pid = self.0.plain().follow(offset!(task_thread_pid));
+        let level = pid.read(offset!(pid_level));
+        let [_, address] = number_at(pid, level);
+        if Pointer(address).read::<u32>(offset!(namespace_inode)) == fresh(&CONSTANTS.pid_namespace)
+        {
+            (ours.level, ours.address) = (level, address);
+        }
+    }
+}

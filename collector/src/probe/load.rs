@@ -1,0 +1,202 @@
+//! Loads the object, and attaches and detaches its tracepoints.
+
+use std::{
+    io::Read as _,
+    os::fd::{AsFd as _, AsRawFd as _},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    thread,
+};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use aya::{
+    Btf, Ebpf, EbpfLoader,
+    maps::{Array, Map, MapData, MapError},
+    programs::{BtfTracePoint, Iter, Program, ProgramError, tp_btf::BtfTracePointLink},
+};
+use aya_log::EbpfLogger;
+use collector_common::{CAST_PLACEHOLDER, Constants, Control, Namespace, Sleeper};
+
+use super::{Plain, Probes, Ring, layout, mapped::Mapped, requirements, spills::Spills};
+use crate::{arch, clock};
+
+static OBJECT: &[u8] = include_bytes!("../../ebpf/probes.o");
+
+/// These follow processes, and are on for good.
+const LIFECYCLE: [&str; 5] = [
+    "sched_process_exit",
+    "sched_process_exec",
+    "task_newtask",
+    "cgroup_attach_task",
+    "task_rename",
+];
+
+/// The loaded programs, shared by the thread that drains the ring and the one that places uprobes.
+#[derive(Clone)]
+pub struct Programs(Arc<Mutex<Ebpf>>);
+
+/// Dropping it detaches the program.
+pub struct Tracepoint {
+    _link: BtfTracePointLink,
+}
+
+impl Programs {
+    pub(super) fn lock(&self) -> MutexGuard<'_, Ebpf> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn tracepoint(&self, name: &str) -> Result<Tracepoint> {
+        let mut ebpf = self.lock();
+        let program: &mut BtfTracePoint = program(&mut ebpf, name)?.try_into()?;
+        let link =
+            program.attach().with_context(|| format!("cannot attach to the tracepoint {name}"))?;
+        log::debug!("attached to the tracepoint {name}");
+        Ok(Tracepoint { _link: program.take_link(link)? })
+    }
+
+    /// The identities and registers of the targets' threads.
+    pub fn sleepers(&self) -> Result<Vec<Sleeper>> {
+        let (mut ebpf, mut bytes) = (self.lock(), Vec::new());
+        let iterator: &mut Iter = program(&mut ebpf, "sleepers")?.try_into()?;
+        let link = iterator.attach()?;
+        iterator.take_link(link)?.into_file()?.read_to_end(&mut bytes)?;
+        Ok(bytes.chunks_exact(size_of::<Sleeper>()).map(bytemuck::pod_read_unaligned).collect())
+    }
+}
+
+pub(super) fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Program> {
+    ebpf.program_mut(name).with_context(|| format!("the probe {name} is missing from the object"))
+}
+
+fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
+    ebpf.take_map(name).with_context(|| format!("the probes have no map {name}"))
+}
+
+fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
+    Ok(take_map(ebpf, name)?.try_into()?)
+}
+
+fn data(map: &Map) -> Option<&MapData> {
+    match map {
+        Map::Array(data) | Map::HashMap(data) | Map::PerCpuArray(data) | Map::RingBuf(data) => {
+            Some(data)
+        }
+        _ => None,
+    }
+}
+
+/// An array of words.
+fn share(ebpf: &Ebpf, name: &str) -> Result<Mapped> {
+    let map =
+        ebpf.map(name).and_then(data).with_context(|| format!("the probes have no map {name}"))?;
+    Mapped::new(map.fd().as_fd(), 0, map.info()?.max_entries() as usize * 8, true)
+}
+
+fn verify(name: &str, program: &mut Program, btf: &Btf) -> Result<()> {
+    let loaded = match program {
+        Program::BtfTracePoint(tracepoint) => tracepoint.load(name, btf),
+        Program::UProbe(uprobe) => uprobe.load(),
+        Program::Iter(iterator) => iterator.load("task", btf),
+        _ => Ok(()),
+    };
+    loaded.map_err(|error| match error {
+        ProgramError::LoadError { io_error, verifier_log } => {
+            log::debug!("the verifier's log for {name}:\n{verifier_log}");
+            anyhow!("the kernel refused the probe {name}: {io_error}; -v shows the verifier's log")
+        }
+        other => anyhow!(other).context(format!("cannot load the probe {name}")),
+    })
+}
+
+/// aya does not link calls of kernel functions. Where there is none to call, the code is dead, and
+/// the call becomes a move.
+fn link_cast(function: Option<u32>) -> Vec<u64> {
+    const CALL: u64 = 0x85;
+    const KERNEL_FUNCTION: u64 = 0x20 << 8;
+    const MOVE_R1_TO_R0: u64 = 0x10bf;
+    let mut words = vec![0; OBJECT.len().div_ceil(8)];
+    bytemuck::cast_slice_mut(&mut words)[..OBJECT.len()].copy_from_slice(OBJECT);
+    for word in words.iter_mut().filter(|word| **word == CALL | (CAST_PLACEHOLDER as u64) << 32) {
+        *word = function.map_or(MOVE_R1_TO_R0, |id| CALL | KERNEL_FUNCTION | u64::from(id) << 32);
+    }
+    words
+}
+
+fn load_object(ring_size: u32) -> Result<Ebpf> {
+    // Three readings of the kernel's BTF, each of which takes a while.
+    let (kernel, btf, mut loader) = thread::scope(|scope| {
+        let (kernel, btf) = (scope.spawn(layout::read), scope.spawn(Btf::from_sys_fs));
+        let loader = EbpfLoader::new();
+        (kernel.join(), btf.join(), loader)
+    });
+    let (Ok(kernel), Ok(btf)) = (kernel, btf) else { bail!("cannot read the kernel's BTF") };
+    let (kernel, btf) = (kernel?, btf.context("cannot read the kernel's BTF")?);
+    let constants = Plain(Constants {
+        ring_size: ring_size.into(),
+        tick: clock::tick(),
+        pid_namespace: requirements::own_pid_namespace().unwrap_or(0),
+        file_type: kernel.cast.map_or(0, |cast| cast.file_type),
+    });
+    let (layout, calls, log_level) =
+        (Plain(kernel.layout), Plain(*arch::calls::TABLE), log::max_level() as u8);
+    let mut ebpf = loader
+        .override_global("LAYOUT", &layout, true)
+        .override_global("CALLS", &calls, true)
+        .override_global("CONSTANTS", &constants, true)
+        .override_global(aya_log::LEVEL, &log_level, true)
+        .map_max_entries("RING", ring_size)
+        .load(bytemuck::cast_slice(&link_cast(kernel.cast.map(|cast| cast.function))))
+        .context("cannot create the eBPF maps")?;
+    thread::scope(|scope| {
+        let btf = &btf;
+        let verifiers: Vec<_> = ebpf
+            .programs_mut()
+            .map(|(name, it)| scope.spawn(move || verify(name, it, btf)))
+            .collect();
+        verifiers
+            .into_iter()
+            .try_for_each(|it| it.join().map_err(|_| anyhow!("cannot load a probe"))?)
+    })?;
+    Ok(ebpf)
+}
+
+/// Loads the probes, with no targets yet. `ring_size` is a power of two.
+pub fn load(ring_size: u32) -> Result<(Probes, Ring)> {
+    requirements::ensure_met()?;
+    let programs = Programs(Arc::new(Mutex::new(load_object(ring_size)?)));
+    let lifecycle =
+        LIFECYCLE.iter().map(|name| programs.tracepoint(name)).collect::<Result<_>>()?;
+    let ebpf = &mut *programs.lock();
+    let probes = Probes {
+        map_fds: ebpf
+            .maps()
+            .filter_map(|(_, map)| Some(data(map)?.fd().as_fd().as_raw_fd()))
+            .collect(),
+        control: Control { agent: collector_common::Pid(std::process::id()), ..Control::default() },
+        control_map: take(ebpf, "CONTROL")?,
+        targets: share(ebpf, "TARGETS")?,
+        signs: share(ebpf, "SIGNPOSTS")?,
+        slots: take(ebpf, "SLOTS")?,
+        muted: take(ebpf, "MUTED")?,
+        losses: take(ebpf, "LOSSES")?,
+        spills: Spills::new(take(ebpf, "SPILLS")?),
+        logger: EbpfLogger::init(ebpf)?,
+        programs: programs.clone(),
+        _lifecycle: lifecycle,
+        entry: None,
+        exits: Vec::new(),
+    };
+    show_namespace(ebpf)?;
+    let Map::RingBuf(ring) = take_map(ebpf, "RING")? else { bail!("the probes have no ring") };
+    Ok((probes, Ring::new(ring, ring_size)?))
+}
+
+/// The probes learn of our pid namespace when one of its threads is renamed.
+fn show_namespace(ebpf: &Ebpf) -> Result<()> {
+    if requirements::own_pid_namespace().is_some() {
+        nix::sys::prctl::set_name(&nix::sys::prctl::get_name()?)?;
+        let map: Array<_, Plain<Namespace>> =
+            ebpf.map("NAMESPACE").context("a map is missing")?.try_into()?;
+        ensure!(map.get(&0, 0)?.0.address != 0, "the probes cannot find this pid namespace");
+    }
+    Ok(())
+}

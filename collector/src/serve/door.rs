@@ -1,0 +1,168 @@
+//! Who may come in, and how many at once. Every protocol goes through here.
+
+use std::{
+    collections::HashMap,
+    os::{
+        fd::{AsFd, AsRawFd as _, OwnedFd},
+        unix::net::UnixStream,
+    },
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::{Result, bail, ensure};
+use nix::{
+    libc,
+    sys::socket::{Shutdown, getsockopt, shutdown, sockopt::PeerCredentials},
+    unistd::{Gid, geteuid},
+};
+
+use crate::{
+    sql::{Access, Session},
+    store::variables::Variable,
+    tables::Context,
+};
+
+/// So that readers cannot shut the owner out.
+const RESERVED: usize = 4;
+
+pub struct Door {
+    pub context: Arc<Context>,
+    read_group: Option<Gid>,
+    seats: Mutex<HashMap<u32, Arc<Seat>>>,
+    last_id: AtomicU32,
+}
+
+struct Seat {
+    /// `None` for a client on the network.
+    uid: Option<u32>,
+    socket: OwnedFd,
+    cancelled: AtomicBool,
+}
+
+/// A client's place. Dropping it frees the place.
+pub struct Ticket {
+    pub id: u32,
+    pub access: Access,
+    door: Arc<Door>,
+    seat: Arc<Seat>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Visitor {
+    pub uid: Option<u32>,
+    pub access: Access,
+}
+
+impl Door {
+    pub fn new(context: Arc<Context>, read_group: Option<Gid>) -> Arc<Self> {
+        Arc::new(Self { context, read_group, seats: Mutex::default(), last_id: AtomicU32::new(0) })
+    }
+
+    fn seats(&self) -> MutexGuard<'_, HashMap<u32, Arc<Seat>>> {
+        self.seats.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// By what the kernel says of the peer, whatever the socket's mode has become.
+    pub fn recognise(&self, stream: &UnixStream) -> Result<Visitor> {
+        let peer = getsockopt(stream, PeerCredentials)?;
+        let is_member = |group: Gid| {
+            peer.gid() == group.as_raw() || peer_groups(stream).contains(&group.as_raw())
+        };
+        let access = if peer.uid() == 0 || peer.uid() == geteuid().as_raw() {
+            Access::Owner
+        } else if self.read_group.is_some_and(is_member) {
+            Access::Reader
+        } else {
+            bail!("permission denied: only the agent's user and its --read-group may connect");
+        };
+        Ok(Visitor { uid: Some(peer.uid()), access })
+    }
+
+    pub fn admit(self: &Arc<Self>, visitor: Visitor, socket: impl AsFd) -> Result<Ticket> {
+        let most = self.context.store().variables.capacity(Variable::MaxConnections);
+        let mut seats = self.seats();
+        ensure!(
+            seats.len() < most + if visitor.access == Access::Owner { RESERVED } else { 0 },
+            "too many clients: max_connections is {most}"
+        );
+        let socket = socket.as_fd().try_clone_to_owned()?;
+        let seat = Arc::new(Seat { uid: visitor.uid, socket, cancelled: AtomicBool::new(false) });
+        let id = self.last_id.fetch_add(1, Relaxed).wrapping_add(1);
+        seats.insert(id, Arc::clone(&seat));
+        Ok(Ticket { id, access: visitor.access, door: Arc::clone(self), seat })
+    }
+
+    /// How long a client may keep us waiting to take what we send.
+    pub fn patience(&self) -> Duration {
+        let limit = self.context.store().variables.duration(Variable::MaxQueryTime);
+        limit.filter(|it| !it.is_zero()).unwrap_or(Duration::from_secs(60))
+    }
+}
+
+impl Ticket {
+    /// Its statements end when the client leaves, or is killed. Use it on one thread.
+    pub fn session(&self) -> Result<Session> {
+        let mut session = Session::with_access(&self.door.context, self.access)?;
+        let seat = Arc::clone(&self.seat);
+        session.cancel_when(move || seat.cancelled.swap(false, Relaxed) || seat.has_left());
+        Ok(session)
+    }
+
+    /// Call before each statement, so that a kill meant for the last does not hit it.
+    pub fn begin_statement(&self) {
+        self.seat.cancelled.store(false, Relaxed);
+    }
+
+    /// Ends another client's statement, or its whole connection. `None` if there is no such
+    /// client, and false if it is not ours to end.
+    pub fn kill(&self, id: u32, connection: bool) -> Option<bool> {
+        let seat = Arc::clone(self.door.seats().get(&id)?);
+        let allowed = self.access == Access::Owner || seat.uid == self.seat.uid;
+        if allowed {
+            seat.cancelled.store(true, Relaxed);
+            if connection {
+                // Fails only if it has gone by itself.
+                let _ = shutdown(seat.socket.as_raw_fd(), Shutdown::Both);
+            }
+        }
+        Some(allowed)
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.door.seats().remove(&self.id);
+    }
+}
+
+impl Seat {
+    fn has_left(&self) -> bool {
+        // TCP tells only that the peer will send no more.
+        let events = if self.uid.is_none() { libc::POLLRDHUP } else { 0 };
+        let mut watched = libc::pollfd { fd: self.socket.as_raw_fd(), events, revents: 0 };
+        // SAFETY: there is one entry.
+        unsafe { libc::poll(&raw mut watched, 1, 0) > 0 }
+    }
+}
+
+/// As they were when the peer connected.
+fn peer_groups(stream: &UnixStream) -> Vec<u32> {
+    const MOST: usize = 65_536;
+    let (mut groups, mut len) = (vec![0u32; MOST], 4 * MOST as u32);
+    // SAFETY: `len` is the buffer's, and the kernel writes no more.
+    let status = unsafe {
+        libc::getsockopt(
+            stream.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERGROUPS,
+            groups.as_mut_ptr().cast(),
+            &raw mut len,
+        )
+    };
+    groups.truncate(if status == 0 { len as usize / 4 } else { 0 });
+    groups
+}

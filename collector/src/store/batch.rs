@@ -1,0 +1,132 @@
+//! Like waits are added up first, and go into the summaries together.
+//!
+//! The first of its kind takes the whole path, which makes every record that it needs. Its repeats
+//! touch only a [`Run`], the histogram and the rings, until [`Writer::flush`].
+
+use collector_common::{Address, Op, Tid};
+use hashbrown::HashMap;
+
+use super::{Event, Handle, IoObject, Observed, Stat, Subject, Writer};
+use crate::instrument::InstrumentId;
+
+/// Enough for a busy server, and small enough to stay in the cache.
+const MOST_RUNS: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Likeness([u64; 3]);
+
+impl Likeness {
+    /// `None` for a wait that does more than add to totals.
+    #[inline]
+    pub fn of(wait: &Observed, subject: &Subject<'_>) -> Option<Self> {
+        let object = match subject {
+            Subject::None => 0,
+            Subject::Lock(address) => address.0,
+            Subject::Io(object) if (wait.op.0 < Op::OPEN.0 || wait.op == Op::SYNC) => {
+                object.instance.number() | 1 << 31
+            }
+            Subject::Io(_) | Subject::Statement(_) => return None,
+        };
+        let (Tid(tid), InstrumentId(instrument)) = (wait.tid, wait.instrument);
+        let who = u64::from(tid) << 32 | u64::from(instrument) << 8 | u64::from(wait.op.0);
+        let plain = !wait.continued && wait.stack == Handle::NONE && wait.id.is_none();
+        plain.then(|| Self([who, object, wait.site.number()]))
+    }
+}
+
+/// What some waits add to the summaries.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Amount {
+    pub stat: Stat,
+    pub bytes: u64,
+    pub unblocked: i64,
+}
+
+impl Amount {
+    #[inline]
+    pub fn of(wait: &Observed) -> Self {
+        let stat =
+            if wait.continued { Stat::extension(wait.length()) } else { Stat::of(wait.length()) };
+        Self { stat, bytes: wait.bytes.unwrap_or(0), unblocked: wait.unblocked.into() }
+    }
+}
+
+struct Run {
+    amount: Amount,
+    /// When it was last added to, so that the last thread to use an object is the last to say so.
+    turn: u64,
+    first: Event,
+    lock: Option<Address>,
+    object: Option<IoObject>,
+}
+
+pub(super) struct Batch {
+    runs: Vec<Run>,
+    index: HashMap<Likeness, u32>,
+    turns: u64,
+}
+
+impl Batch {
+    pub fn new() -> Self {
+        Self {
+            runs: Vec::with_capacity(MOST_RUNS),
+            index: HashMap::with_capacity(MOST_RUNS),
+            turns: 0,
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.runs.capacity() * size_of::<Run>() + self.index.allocation_size()
+    }
+
+    /// False if it is the first of its kind.
+    #[inline]
+    pub fn repeat(&mut self, likeness: Likeness, wait: &Observed) -> bool {
+        let Some(run) = self.index.get(&likeness).and_then(|&at| self.runs.get_mut(at as usize))
+        else {
+            return false;
+        };
+        let more = Amount::of(wait);
+        run.amount.stat.add(&more.stat);
+        run.amount.bytes = run.amount.bytes.saturating_add(more.bytes);
+        run.amount.unblocked += more.unblocked;
+        self.turns += 1;
+        run.turn = self.turns;
+        true
+    }
+}
+
+impl Writer {
+    pub(super) fn begin_run(&mut self, likeness: Likeness, first: Event, subject: &Subject<'_>) {
+        if self.batch.runs.len() == MOST_RUNS {
+            self.flush();
+        }
+        let lock = if let Subject::Lock(address) = subject { Some(*address) } else { None };
+        let object =
+            if let Subject::Io(object) = subject { Some(IoObject::clone(object)) } else { None };
+        self.batch.index.insert(likeness, self.batch.runs.len() as u32);
+        self.batch.runs.push(Run { amount: Amount::default(), turn: 0, first, lock, object });
+    }
+
+    /// Brings the summaries up to date with every wait that has been recorded.
+    pub fn flush(&mut self) {
+        if self.batch.runs.is_empty() {
+            return;
+        }
+        let mut runs = std::mem::take(&mut self.batch.runs);
+        runs.retain(|run| run.turn != 0);
+        runs.sort_unstable_by_key(|run| run.turn);
+        for Run { amount, first, lock, mut object, .. } in runs.drain(..) {
+            let mut subject = object
+                .as_mut()
+                .map(Subject::Io)
+                .or(lock.map(Subject::Lock))
+                .unwrap_or(Subject::None);
+            if let Some(thread) = self.observer(first.tid) {
+                self.summarise(&first, &amount, &thread, &mut subject);
+            }
+        }
+        self.batch.runs = runs;
+        self.batch.index.clear();
+    }
+}

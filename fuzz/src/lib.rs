@@ -1,0 +1,87 @@
+//! One function for each parser. It takes any bytes, and panics if a promise is broken.
+
+#[cfg(test)]
+mod seeded;
+
+use collector_common::Brief;
+use waitscope::{
+    agent::join_path,
+    digest::Digest,
+    instrument::{Pattern, Spec},
+    probe::Record,
+    serve::protocol,
+    sql::{Script, translate},
+};
+
+/// A pattern, a line break, and a text.
+pub fn pattern(bytes: &[u8]) {
+    let input = String::from_utf8_lossy(bytes);
+    let (written, text) = input.split_once('\n').unwrap_or((&input, ""));
+    let pattern = Pattern::glob(written);
+    assert_eq!(Pattern::like(&pattern.to_string()), pattern);
+    assert!(Pattern::exact(text).matches(text));
+    let prefix = &text[..text.floor_char_boundary(text.len() / 2)];
+    if pattern.matches(text) {
+        assert!(text.is_empty() || pattern.reaches(prefix));
+    } else {
+        assert!(!pattern.covers(prefix));
+    }
+}
+
+pub fn spec(bytes: &[u8]) {
+    if let Ok(spec) = String::from_utf8_lossy(bytes).parse::<Spec>() {
+        assert!(
+            spec.name.starts_with(spec.tier.name())
+                && !spec.function.is_empty()
+                && !spec.module.is_empty()
+        );
+        assert!(spec.object.max(spec.text).is_none_or(|number| number < 6));
+    }
+}
+
+/// A line from a client of the control socket.
+pub fn frame(bytes: &[u8]) {
+    if let Ok(request) = protocol::decode(bytes) {
+        let line = protocol::encode(&request).unwrap();
+        assert_eq!(line.iter().position(|&byte| byte == b'\n'), Some(line.len() - 1));
+        assert_eq!(protocol::decode(&line).unwrap(), request);
+    }
+}
+
+/// The bytes of a ring record, which are aligned to a word.
+pub fn record(bytes: &[u8]) {
+    let mut words = vec![0u64; bytes.len().div_ceil(8)];
+    let aligned = &mut bytemuck::cast_slice_mut(&mut words)[..bytes.len()];
+    aligned.copy_from_slice(bytes);
+    match Record::decode(aligned) {
+        Some(Record::Wait(wait, stack)) => assert_eq!(stack.len(), usize::from(wait.stack_len)),
+        Some(Record::Brief(brief)) => assert_eq!(Brief::of(&brief.expand()), *brief),
+        Some(Record::Span(span, text)) => assert_eq!(text.len(), usize::from(span.text_len)),
+        Some(Record::Path(header, parts)) => {
+            let path = join_path(header, parts);
+            assert!(path.starts_with(b"/") || path.starts_with(b".../"));
+            assert!(
+                !path.contains(&0) && path.split(|&byte| byte == b'/').all(|part| part != b"..")
+            );
+        }
+        Some(Record::Socket(_) | Record::Task(_)) | None => {}
+    }
+}
+
+pub fn dialect(bytes: &[u8]) {
+    let sql = String::from_utf8_lossy(bytes);
+    for statement in Script::split(&sql).statements {
+        assert_eq!(Script::split(statement.sql).statements.len(), 1);
+        if let Err(error) = translate(statement.sql) {
+            assert!(!error.to_string().contains("one statement at a time"), "{error}");
+        }
+    }
+}
+
+pub fn digest(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let digest = Digest::of(&text);
+    assert_eq!(digest.hash.len(), 64);
+    assert_eq!(Digest::of(&format!(" \n{text}")), digest);
+    assert_eq!(Digest::of(&format!("x = 'secret' {text}")), Digest::of(&format!("x = '' {text}")));
+}

@@ -1,0 +1,47 @@
+//! The same promises, on inputs that are the same in every run.
+
+use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
+
+/// Mostly the given pieces, with a stray byte here and there.
+fn made_of(pieces: &'static str, most: usize) -> impl Strategy<Value = Vec<u8>> {
+    let pieces: Vec<_> = pieces.split('|').map(|piece| piece.as_bytes().to_vec()).collect();
+    vec(prop_oneof![15 => select(pieces), 1 => vec(any::<u8>(), 1)], 0..most)
+        .prop_map(|it| it.concat())
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(5), cases: 20_000, failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn pattern(bytes in made_of("a|B|é|İ|%|*|_|\\|\n", 12)) {
+        super::pattern(&bytes);
+    }
+
+    #[test]
+    fn spec(bytes in made_of("wait/a=|statement/b=|m:f|/|:|,|,text=|,object=|arg1|arg9| |é", 7)) {
+        super::spec(&bytes);
+    }
+
+    #[test]
+    fn frame(
+        (open, close) in select(&[(r#"{"sql":""#, r#""}"#), (r#"{"rules":[{"timed":true,"pattern":""#, r#""}]}"#), ("", "")]),
+        inner in made_of(r#"a|%|\\|\n|\u0000|\ud800|"|{|[|é"#, 6),
+    ) {
+        super::frame(&[open.as_bytes(), &inner, close.as_bytes()].concat());
+    }
+
+    #[test]
+    fn record(kind in 0..16u8, rest in made_of("\0|\0\0\0\0\0\0\0\0|\0\0\0\0\0\0\0\0\0\0\0\0|\x01|/|..|a", 60)) {
+        super::record(&[&[kind][..], &rest].concat());
+    }
+
+    #[test]
+    fn dialect(bytes in made_of("SHOW |SET |KILL |@@|TABLES |LIKE |UPDATE setup_instruments SET |CREATE |sys.|information_schema.|a |;|`|'|\"|/*|*/|#|\n|\\G|=|?|é", 9)) {
+        super::dialect(&bytes);
+    }
+
+    #[test]
+    fn digest(bytes in made_of("IN|(|)|,|1|-|1e+|0x|'|`|\\|/*|*/|-- |\n| |é|;", 14)) {
+        super::digest(&bytes);
+    }
+}

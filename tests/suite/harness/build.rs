@@ -1,0 +1,34 @@
+//! Keeps the programs that the tests build, which spares an emulated machine the compilers.
+
+use std::{
+    fs,
+    hash::{DefaultHasher, Hash as _, Hasher as _},
+    path::Path,
+    process::Command,
+};
+
+use super::{Lab, source, succeed};
+
+impl Lab {
+    /// Runs a compiler that writes `output` from the files in `tests/programs`, unless it has before.
+    pub fn build(&self, compiler: &mut Command, output: &str) {
+        let mut hash = DefaultHasher::new();
+        (compiler.get_program(), compiler.get_args().collect::<Vec<_>>()).hash(&mut hash);
+        let mut sources: Vec<_> =
+            fs::read_dir(source("")).unwrap().map(|it| it.unwrap().path()).collect();
+        sources.sort();
+        sources.iter().for_each(|path| fs::read(path).unwrap().hash(&mut hash));
+
+        let kept =
+            Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{output}-{:x}", hash.finish()));
+        // It may be running.
+        let _ = fs::remove_file(self.path(output));
+        // Not in this process: a fork in another thread would keep the file open for writing.
+        if !self.command("cp").arg(&kept).arg(output).output().unwrap().status.success() {
+            succeed(compiler);
+            // A guest cannot write there.
+            let draft = kept.with_extension("draft");
+            let _ = fs::copy(self.path(output), &draft).and_then(|_| fs::rename(draft, kept));
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! `cargo xtask vm`: the end-to-end tests on other kernels, in QEMU.
+//!
+//! Each guest boots a kernel of Debian's, unpacked but not installed, and mounts this machine's root
+//! read-only. It has no network.
+
+use std::{
+    ffi::OsString,
+    fs::{self, File},
+    io::{BufRead as _, BufReader},
+    os::unix::fs::PermissionsExt as _,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    thread,
+};
+
+use anyhow::{Context as _, Result, ensure};
+
+use crate::shell::{cargo, execute, output, release_binary, target_dir};
+
+/// Each with the package that points to its latest build.
+pub const KERNELS: [(&str, &str); 2] =
+    [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
+
+/// In the order of loading. Some are built in, or not needed, in one kernel or the other.
+const MODULES: &str = "virtio virtio_ring virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p";
+
+/// Emulation would take hours over these. What they try is the agent, or a peer, and not the kernel.
+const TOO_SLOW: [&str; 3] = ["mariadb::", "a_hundred_thousand_threads", "integrations::"];
+
+const LIMIT: &str = "50m";
+const PASSED: &str = "guest: the tests ended with status 0";
+
+pub fn run(only: Option<&str>, filter: &[OsString]) -> Result<()> {
+    for (tool, package) in [
+        ("qemu-system-x86_64", "qemu-system-x86"),
+        ("busybox", "busybox-static"),
+        ("cpio", "cpio"),
+        ("xz", "xz-utils"),
+    ] {
+        which::which(tool)
+            .with_context(|| format!("{tool} is missing: apt-get install {package}"))?;
+    }
+    let script = guest_script(&release_binary()?, &test_binary()?, filter);
+    let chosen = KERNELS.iter().filter(|(name, _)| only.is_none_or(|only| only == *name));
+    let guests = chosen
+        .map(|&(name, package)| Guest::prepare(name, package, &script))
+        .collect::<Result<Vec<_>>>()?;
+    thread::scope(|scope| {
+        let running: Vec<_> = guests.iter().map(|guest| scope.spawn(|| guest.boot())).collect();
+        let results: Vec<_> =
+            running.into_iter().map(|it| it.join().expect("a guest's reader panicked")).collect();
+        results.into_iter().collect()
+    })
+}
+
+fn test_binary() -> Result<PathBuf> {
+    let mut build = cargo();
+    build.args(["test", "--locked", "--package=end-to-end", "--no-run", "--message-format=json"]);
+    let messages = output(&mut build).context("cannot build the tests; try `cargo xtask test`")?;
+    let path =
+        messages.rsplit_once("\"executable\":\"").and_then(|(_, rest)| rest.split('"').next());
+    Ok(path.context("cargo named no test binary")?.into())
+}
+
+fn quoted(word: impl AsRef<std::ffi::OsStr>) -> String {
+    format!("'{}'", word.as_ref().to_string_lossy().replace('\'', r"'\''"))
+}
+
+/// Runs as pid 1, in this machine's root.
+fn guest_script(waitscope: &Path, tests: &Path, filter: &[OsString]) -> String {
+    let skips = TOO_SLOW.iter().map(|name| format!("--skip={name}"));
+    let arguments: Vec<_> = skips.chain(filter.iter().map(quoted)).collect();
+    let kept = ["PATH", "HOME", "CI"]
+        .into_iter()
+        .filter_map(|name| Some(format!("{name}={}", quoted(std::env::var_os(name)?))));
+    format!(
+        "export TMPDIR=/run/tmp WAITSCOPE={} {}\n\
+         {} --include-ignored --test-threads=1 --color=never {} < /dev/null 2>&1 | cat\n\
+         echo guest: the tests ended with status ${{PIPESTATUS[0]}}\n\
+         /run/busybox poweroff -f\n",
+        quoted(waitscope),
+        kept.collect::<Vec<_>>().join(" "),
+        quoted(tests),
+        arguments.join(" "),
+    )
+}
+
+const INIT: &str = "#!/busybox sh
+for module in $(/busybox ls /modules); do /busybox insmod /modules/$module; done
+/busybox mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 root /host
+cd /host
+/busybox mount -t proc none proc
+/busybox mount -t sysfs none sys
+/busybox mount -t cgroup2 none sys/fs/cgroup
+/busybox mount -t devtmpfs none dev
+/busybox mount -t tmpfs -o mode=755 none run
+/busybox mkdir -p -m 1777 run/tmp dev/pts dev/shm
+/busybox mount -t devpts none dev/pts
+/busybox cp /busybox /script run/
+/busybox ip link set lo up
+exec /busybox switch_root /host /bin/bash /run/script
+";
+
+struct Guest {
+    name: &'static str,
+    kernel: PathBuf,
+    initrd: PathBuf,
+}
+
+impl Guest {
+    fn prepare(name: &'static str, pointer: &str, script: &str) -> Result<Self> {
+        let depends =
+            output(Command::new("apt-cache").args(["depends", pointer])).unwrap_or_default();
+        let package = depends
+            .split_whitespace()
+            .find(|word| word.starts_with(&format!("linux-image-{name}.")));
+        let package = package.with_context(|| {
+            format!(
+                "apt has no {pointer} for Linux {name}; this needs Debian 12, after apt-get update"
+            )
+        })?;
+        let home = target_dir().join("vm").join(package);
+        if !home.join("vmlinuz").exists() {
+            unpack(package, &home).with_context(|| format!("cannot unpack {package}"))?;
+        }
+        let root = home.join("initrd");
+        fs::create_dir_all(root.join("host"))?;
+        fs::copy(which::which("busybox")?, root.join("busybox"))?;
+        fs::write(root.join("script"), script)?;
+        fs::write(root.join("init"), INIT)?;
+        fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
+        let initrd = home.join("initrd.cpio");
+        let mut archive = Command::new("sh");
+        execute(
+            archive
+                .args(["-c", "find . | cpio --quiet -o -H newc"])
+                .current_dir(root)
+                .stdout(File::create(&initrd)?),
+        )?;
+        Ok(Self { name, kernel: home.join("vmlinuz"), initrd })
+    }
+
+    fn boot(&self) -> Result<()> {
+        let mut qemu = Command::new("timeout");
+        qemu.args([
+            LIMIT,
+            "qemu-system-x86_64",
+            "-accel",
+            "tcg",
+            "-cpu",
+            "qemu64",
+            "-smp",
+            "2",
+            "-m",
+            "3G",
+            "-nic",
+            "none",
+        ]);
+        // The guest's clock counts instructions, so a test's times do not depend on the emulator's speed.
+        qemu.args(["-icount", "shift=0", "-display", "none", "-serial", "stdio", "-no-reboot"]);
+        qemu.args([
+            "-virtfs",
+            "local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap",
+        ]);
+        qemu.args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off waitscope.guest"]);
+        qemu.arg("-kernel").arg(&self.kernel).arg("-initrd").arg(&self.initrd);
+        let mut running = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+        let mut passed = false;
+        for line in BufReader::new(running.stdout.take().context("no console")?).split(b'\n') {
+            let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
+            passed |= line == PASSED;
+            println!("[{}] {line}", self.name);
+        }
+        running.wait()?;
+        ensure!(passed, "the tests failed on Linux {}, or took more than {LIMIT}", self.name);
+        Ok(())
+    }
+}
+
+/// Keeps only the kernel and the modules that reach the host's files.
+fn unpack(package: &str, home: &Path) -> Result<()> {
+    const SCRIPT: &str = r#"
+        set -e
+        rm -rf all initrd && mkdir -p initrd/modules
+        apt-get download -qq -o APT::Sandbox::User=root "$0"
+        dpkg-deb -x ./*.deb all
+        number=10
+        for name in $1; do
+            number=$((number + 1))
+            for file in $(find all -name "$name.ko*"); do xz -dcf "$file" > "initrd/modules/$number.ko"; done
+        done
+        mv all/boot/vmlinuz-* vmlinuz
+        rm -rf all ./*.deb"#;
+    fs::create_dir_all(home)?;
+    execute(Command::new("sh").args(["-c", SCRIPT, package, MODULES]).current_dir(home))
+}
