@@ -22,7 +22,7 @@ pub const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
 
 /// In the order of loading. Some are built in, or not needed, in one kernel or the other.
-const MODULES: &str = "virtio virtio_ring virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p";
+const MODULES: &str = "virtio_ring virtio virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p";
 
 /// Emulation would take hours over these. What they try is the agent, or a peer, and not the kernel.
 const TOO_SLOW: [&str; 3] = ["mariadb::", "a_hundred_thousand_threads", "integrations::"];
@@ -40,7 +40,12 @@ pub fn run(only: Option<&str>, filter: &[OsString]) -> Result<()> {
         which::which(tool)
             .with_context(|| format!("{tool} is missing: apt-get install {package}"))?;
     }
-    let script = guest_script(&release_binary()?, &test_binary()?, filter);
+    // Copies, so that a build meanwhile does not change them under the guests.
+    let home = target_dir().join("vm");
+    fs::create_dir_all(&home)?;
+    fs::copy(release_binary()?, home.join("waitscope"))?;
+    fs::copy(test_binary()?, home.join("tests"))?;
+    let script = guest_script(&home.join("waitscope"), &home.join("tests"), filter);
     let chosen = KERNELS.iter().filter(|(name, _)| only.is_none_or(|only| only == *name));
     let guests = chosen
         .map(|&(name, package)| Guest::prepare(name, package, &script))
@@ -142,21 +147,9 @@ impl Guest {
 
     fn boot(&self) -> Result<()> {
         let mut qemu = Command::new("timeout");
-        qemu.args([
-            LIMIT,
-            "qemu-system-x86_64",
-            "-accel",
-            "tcg",
-            "-cpu",
-            "qemu64",
-            "-smp",
-            "2",
-            "-m",
-            "3G",
-            "-nic",
-            "none",
-        ]);
+        qemu.args([LIMIT, "qemu-system-x86_64", "-accel", "tcg", "-m", "3G", "-nic", "none"]);
         // The guest's clock counts instructions, so a test's times do not depend on the emulator's speed.
+        // With that, Linux 6.1 never finishes starting a second CPU.
         qemu.args(["-icount", "shift=0", "-display", "none", "-serial", "stdio", "-no-reboot"]);
         qemu.args([
             "-virtfs",
