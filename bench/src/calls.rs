@@ -11,6 +11,7 @@ use crate::{
 pub const UNTRACED: Contender = ("untraced", Tracer::None);
 pub const WAITSCOPE: Contender = ("waitscope", Tracer::Waitscope(&[]));
 pub const PERF: Contender = ("perf trace", Tracer::PerfTrace);
+pub const BARE: Contender = ("bare probe", Tracer::Floor("bare"));
 const EMPTY: Contender = ("empty programs", Tracer::Floor("empty"));
 
 /// `count` is given the contender's name, since the slowest would take minutes over as many.
@@ -48,7 +49,7 @@ pub fn read(lab: &Lab) -> Result<()> {
     let contenders = [
         UNTRACED,
         EMPTY,
-        ("bare probe", Tracer::Floor("bare")),
+        BARE,
         WAITSCOPE,
         ("bpftrace", bpftrace),
         PERF,
@@ -56,12 +57,12 @@ pub fn read(lab: &Lab) -> Result<()> {
     ];
     let results = time_traced(lab, "reads", &contenders, |name| match name {
         "strace" => 3000,
-        "perf trace" => 50_000,
-        _ => 500_000,
+        "perf trace" => 20_000,
+        _ => 250_000,
     })?;
     results.print("A read of 1 byte");
     results.print_ratio("waitscope", "bpftrace");
-    results.print_ratio("waitscope", "bare probe");
+    results.print_ratio("waitscope", BARE.0);
     Ok(())
 }
 
@@ -78,7 +79,7 @@ pub fn uncontended_lock(lab: &Lab) -> Result<()> {
         ("bpftrace", bpftrace),
     ];
     let results = time_traced(lab, "locks", &contenders, |name| {
-        if name == "untraced" || name == "waitscope" { 20_000_000 } else { 50_000 }
+        if name == "untraced" || name == "waitscope" { 10_000_000 } else { 50_000 }
     })?;
     results.print("An uncontended lock and unlock");
     results.print_ratio(contenders[2].0, "bpftrace");
@@ -106,7 +107,7 @@ pub fn bystander(lab: &Lab) -> Result<()> {
         WAITSCOPE,
         ("waitscope --disable %", Tracer::Waitscope(&["--disable=%"])),
     ];
-    let results = time(lab, &mut bystander, target.0.pid(), "reads", &contenders, |_| 1_000_000)?;
+    let results = time(lab, &mut bystander, target.0.pid(), "reads", &contenders, |_| 250_000)?;
     results.print("A read of 1 byte, in a process that is no target");
     results.print_ratio("waitscope", EMPTY.0);
     Ok(())

@@ -41,7 +41,7 @@ struct Args {
     #[arg(value_parser = BENCHMARKS.map(|(name, _)| name))]
     names: Vec<String>,
     /// How many times each contender runs; MariaDB's run three times as often
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     #[arg(long, hide = true)]
     waitscope: PathBuf,

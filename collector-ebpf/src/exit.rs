@@ -7,7 +7,7 @@ use crate::{
     arch::{Regs, is_32_bit_call},
     descriptor::{Object, file_of},
     enter::fcntl_again,
-    kernel::{fresh, offset, read_user},
+    kernel::{offset, opaque, read_user},
     lifecycle,
     maps::{self, lose},
     path, ring, slot,
@@ -67,7 +67,6 @@ fn finish(task: Task, regs: Regs, call: Call, result: i64) -> Option<()> {
     Some(())
 }
 
-/// Out of line, so that the verifier meets the walk of the stack in one state.
 #[inline(never)]
 fn push(slot: &mut Slot, plain: bool) {
     let long = slot.wait.end.since(slot.wait.start) >= slot.switches.stack_threshold;
@@ -83,25 +82,20 @@ fn count_bytes(slot: &mut Slot, messages: u64) {
     wait.flags.set(Flags::SIZED, moves_bytes);
     wait.bytes = if moves_bytes { wait.result.max(0) as u64 } else { 0 };
     if wait.op == Op::SENDMMSG || wait.op == Op::RECVMMSG {
-        count_messages(slot, messages);
+        wait.bytes = count_messages(messages, wait.bytes);
     }
 }
 
 /// These calls return a count of messages, and leave each one's length in the caller's array.
+#[unsafe(no_mangle)]
 #[inline(never)]
-fn count_messages(slot: &mut Slot, messages: u64) {
+extern "C" fn count_messages(messages: u64, count: u64) -> u64 {
     const MMSGHDR_SIZE: u64 = 64;
     const MSG_LEN_OFFSET: u64 = 56;
     const MAX_MESSAGES: u64 = 1024;
-    let wait = &mut slot.wait;
-    wait.bytes = 0;
-    for index in 0..MAX_MESSAGES {
-        if index as i64 >= fresh(&wait.result) {
-            break;
-        }
-        let (len, _) = read_user::<u32>(messages + index * MMSGHDR_SIZE + MSG_LEN_OFFSET);
-        wait.bytes = fresh(&wait.bytes) + u64::from(len);
-    }
+    let len =
+        |index| u64::from(read_user::<u32>(messages + index * MMSGHDR_SIZE + MSG_LEN_OFFSET).0);
+    (0..MAX_MESSAGES).take_while(|&index| index < opaque(count)).map(len).sum()
 }
 
 /// A socket gets its address in `connect` or its first `sendto`, and over a long wait the agent

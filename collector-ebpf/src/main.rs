@@ -1,4 +1,7 @@
 //! The probes. They need BTF tracepoints, ring buffers and attach cookies: Linux 5.15.
+//!
+//! A function with a loop is exported and takes only numbers. The verifier then checks it once,
+//! instead of once for each way to reach it, which is most of the agent's start.
 
 #![no_std]
 #![no_main]

@@ -4,7 +4,7 @@ use aya_ebpf::{helpers::generated, macros::map, maps::PerCpuArray};
 use collector_common::{Flags, Kind, MAX_PATH, Path};
 
 use crate::{
-    kernel::{Pointer, fresh, offset, opaque},
+    kernel::{Pointer, barrier, fresh, offset, opaque},
     maps::borrow,
     ring,
     task::Task,
@@ -39,6 +39,14 @@ pub fn start(kind: Kind) -> Option<&'static mut PathRecord> {
     Some(record)
 }
 
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn send_path(path: u64) -> u64 {
+    borrow(PATH_SCRATCH.get_ptr_mut(0))
+        .is_some_and(|record| record.walk_and_push(Pointer(path)))
+        .into()
+}
+
 impl PathRecord {
     /// Begins with the text that the caller passed. Tells whether it is absolute.
     #[inline(always)]
@@ -52,8 +60,14 @@ impl PathRecord {
     }
 
     /// Adds the names from a `struct path` up to the root, and pushes the record.
-    #[inline(never)]
+    #[inline(always)]
     pub fn send(&mut self, path: Pointer) -> bool {
+        barrier();
+        send_path(path.0) != 0
+    }
+
+    #[inline(always)]
+    fn walk_and_push(&mut self, path: Pointer) -> bool {
         self.mount = path.read(0);
         self.dentry = path.read(8);
         let whole = (0..MAX_DEPTH).any(|_| self.climb());

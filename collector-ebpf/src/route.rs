@@ -2,7 +2,7 @@
 
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use collector_common::{
-    Address, CODE_EPOCHS, LONGEST_ROUTE, Pid, RouteId, SIGNS, Sign, Trail, Wait,
+    Address, CODE_EPOCHS, LONGEST_ROUTE, Pid, Registers, RouteId, SIGNS, Sign, Trail, Wait,
 };
 
 use crate::{
@@ -37,9 +37,16 @@ fn sign_at(place: u32) -> Sign {
 /// Zero if a sign is missing.
 #[inline(always)]
 pub fn find(wait: &Wait) -> RouteId {
-    let mut trail = Trail::begin(wait.pid, wait.code_epoch).then(wait.registers.ip);
+    let Registers { ip, sp, bp } = wait.registers;
+    RouteId(follow_signs(wait.pid.0, wait.code_epoch, ip.0, sp.0, bp.0))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn follow_signs(pid: u32, code_epoch: u32, ip: u64, mut sp: u64, bp: u64) -> u32 {
+    let mut trail = Trail::begin(Pid(pid), code_epoch).then(Address(ip));
     // The frame pointer is read only when a step needs it.
-    let (mut sp, mut saved_at) = (wait.registers.sp.0, 0);
+    let mut saved_at = 0;
     for _ in 0..LONGEST_ROUTE {
         let [first, second] = trail.places();
         let mut sign = sign_at(first);
@@ -50,10 +57,10 @@ pub fn find(wait: &Wait) -> RouteId {
             }
         }
         if sign.has_arrived() {
-            return sign.route();
+            return sign.route().0;
         }
         if sign.is_from_frame_pointer() {
-            sp = if saved_at == 0 { wait.registers.bp.0 } else { read_user(saved_at).0 };
+            sp = if saved_at == 0 { bp } else { read_user(saved_at).0 };
         }
         sp = sp.wrapping_add(sign.offset());
         if sign.saved() != 0 {
@@ -61,5 +68,5 @@ pub fn find(wait: &Wait) -> RouteId {
         }
         trail = trail.then(Address(read_user(sp.wrapping_sub(8)).0));
     }
-    RouteId(0)
+    0
 }

@@ -29,7 +29,11 @@ pub fn is_obeyed(c: char) -> bool {
 
 /// Escapes whatever a terminal would obey.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_obeyed) {
+    escape_where(text, is_obeyed)
+}
+
+pub fn escape_where(text: &str, is_obeyed: impl Fn(char) -> bool) -> Cow<'_, str> {
+    if !text.contains(&is_obeyed) {
         return text.into();
     }
     let mut escaped = String::new();

@@ -79,6 +79,15 @@ pub fn short_bytes(bytes: f64) -> String {
     scale(bytes, &BYTE_UNITS).map_or_else(|| format!("{bytes:.0} B"), three_digits)
 }
 
+/// `0.50`, `12.3` or `1,234`
+pub fn short_rate(rate: f64) -> String {
+    if rate == 0.0 || rate >= 99.95 {
+        grouped(rate.round() as u64)
+    } else {
+        three_digits((rate, "")).trim_end().to_owned()
+    }
+}
+
 /// `1,234,567`
 pub fn grouped(count: u64) -> String {
     match count {

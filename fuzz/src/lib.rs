@@ -9,7 +9,10 @@ use waitscope::{
     digest::Digest,
     instrument::{Pattern, Spec},
     probe::Record,
-    serve::protocol,
+    serve::{
+        mysql::{Fields, Login, Prepared},
+        protocol,
+    },
     sql::{Script, translate},
 };
 
@@ -75,6 +78,23 @@ pub fn dialect(bytes: &[u8]) {
         if let Err(error) = translate(statement.sql) {
             assert!(!error.to_string().contains("one statement at a time"), "{error}");
         }
+    }
+}
+
+/// A MySQL client's login, and then the parameters of a prepared statement.
+pub fn mysql(bytes: &[u8]) {
+    if let Ok(login) = Login::parse(bytes) {
+        assert!(!login.user.contains('\0'));
+    }
+    if let Ok(sql) = Prepared::new("SELECT ?, -?, '?'".to_owned()).bind(Fields(bytes)) {
+        // No value can end the statement, or swallow what follows it.
+        assert!(
+            Script::split(&format!("{sql}; SELECT 1"))
+                .statements
+                .iter()
+                .map(|it| it.sql)
+                .eq([&sql, "SELECT 1"])
+        );
     }
 }
 

@@ -12,6 +12,7 @@ mod errors;
 mod events;
 mod faults;
 mod functions;
+mod integrations;
 mod io;
 mod limits;
 mod locks;

@@ -72,6 +72,16 @@ fn a_cgroup_is_traced_with_those_below_it_as_processes_come_and_go() {
 
     let by_name = lab.agent(&["--cgroup", &format!("/{name}-beside")]);
     assert_rows!(by_name, "SELECT PID FROM processes", [[resident.pid()]]);
+
+    // As when a service restarts.
+    outer.admit(resident.pid());
+    drop(beside);
+    let again = Cgroup::new(&format!("{name}-beside"));
+    again.admit(visitor.pid());
+    assert_eq!((by_name.lost("cgroup_starts"), by_name.count("%device")), (1, 0));
+    visitor.step("writes 1");
+    assert_eq!(by_name.count("%device"), 3);
+    outer.admit(visitor.pid());
 }
 
 #[test]

@@ -16,6 +16,9 @@ use crate::{
 const TARGET: &str = "bpfel-unknown-none";
 const OBJECT: &str = "collector/ebpf/probes.o";
 
+/// See `collector-ebpf/src/main.rs`.
+const EXPORTS: &str = "-Clink-arg=--export=send_path,follow_signs,count_messages";
+
 enum Toolchain {
     /// A rustc that ships `core` for the target, as Debian's does.
     Prebuilt(PathBuf),
@@ -50,7 +53,9 @@ impl Toolchain {
         let cargo_home = env::var_os("CARGO_HOME")
             .map_or_else(|| env::home_dir().unwrap_or_default().join(".cargo"), PathBuf::from);
         let mut flags: Vec<String> =
-            ["--cfg=bpf_target_arch=\"x86_64\"", "-Clink-arg=--btf"].map(String::from).into();
+            ["--cfg=bpf_target_arch=\"x86_64\"", "-Clink-arg=--btf", EXPORTS]
+                .map(String::from)
+                .into();
         let mut remap = |from: &Path, to| {
             flags.push(format!("--remap-path-prefix={}={to}", from.display()));
         };

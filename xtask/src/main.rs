@@ -1,6 +1,7 @@
 //! One command for each chore.
 
 mod bench;
+mod dist;
 mod docs;
 mod ebpf;
 #[path = "../../collector/ebpf/fingerprint.rs"]
@@ -48,6 +49,8 @@ enum Task {
         #[arg(long, default_value_t = 600)]
         seconds: u64,
     },
+    /// Make a tarball and a Debian package in target/dist
+    Dist,
     /// Rewrite the pages of the manual that are generated from the code
     Docs,
     /// Rebuild the committed eBPF object
@@ -68,6 +71,7 @@ fn main() -> ExitCode {
         Task::Vm { kernel, filter } => vm::run(kernel.as_deref(), &filter),
         Task::Bench { arguments } => bench::bench(&arguments),
         Task::Soak { seconds } => bench::soak(seconds),
+        Task::Dist => dist::run(),
         Task::Docs => docs::run(),
         Task::Ebpf { clippy: true, .. } => ebpf::clippy(),
         Task::Ebpf { check, .. } => ebpf::build(check),

@@ -91,6 +91,13 @@ impl Collector {
     /// The thread has moved on.
     #[inline]
     pub fn finish_acquisition(&mut self, tid: Tid) {
+        if self.acquisitions.contains_key(&tid) {
+            self.record_acquisition(tid);
+        }
+    }
+
+    #[inline(never)]
+    fn record_acquisition(&mut self, tid: Tid) {
         if let Some(held) = self.acquisitions.remove(&tid).filter(|held| !held.recorded) {
             self.writer.record(&held.observed, Subject::Lock(held.lock.address));
         }

@@ -21,6 +21,7 @@ use crate::{
     clock,
     instrument::{InstrumentId, Spec, Tier},
     probe::{Probes, Record, Ring},
+    process::Cgroup,
     store::{Counter, Edit, Stat, Store, Writer},
 };
 
@@ -55,6 +56,8 @@ pub struct Collector {
     pub draining_since: Option<Nanos>,
     /// Processes whose ends were lost.
     pub doomed: Vec<(Pid, Option<Identity>)>,
+    /// The scope, if it is one.
+    pub cgroup: Option<Cgroup>,
     cost: CostMeter,
     next_chores: Nanos,
 }
@@ -74,6 +77,7 @@ impl Collector {
             routes: Routes::default(),
             draining_since: None,
             doomed: Vec::new(),
+            cgroup: None,
             cost: CostMeter::default(),
             targets: Targets::new(&store, on_end),
             names: Names::default(),
@@ -137,6 +141,7 @@ impl Collector {
             self.take_losses();
             self.writer.age();
             self.finish_draining(now);
+            self.follow_new_cgroup();
             self.cost.publish(&self.store.cost, now);
         }
         if thorough {

@@ -26,7 +26,7 @@ pub struct Names {
 }
 
 impl Names {
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, token: Token) -> Option<&mut IoObject> {
         self.young.get_mut(&token).or_else(|| self.old.get_mut(&token))
     }

@@ -10,7 +10,10 @@ use super::{
     collector::Collector,
     uprobes::{self, Reply},
 };
-use crate::process::{Cgroup, proc};
+use crate::{
+    process::{Cgroup, proc},
+    store::Counter,
+};
 
 pub enum Scope {
     /// With the children that they start.
@@ -40,7 +43,10 @@ impl Collector {
         // First the probes, then /proc, so that nothing falls between them.
         match scope {
             Scope::Pids(pids) => self.targets.roots.extend(pids),
-            Scope::Cgroup(cgroup) => self.probes.follow_cgroup(cgroup.id),
+            Scope::Cgroup(cgroup) => {
+                self.probes.follow_cgroup(cgroup.id);
+                self.cgroup = Some(cgroup.clone());
+            }
             Scope::All => self.probes.follow_all(),
         }
         let mut pids = scope.members();
@@ -69,6 +75,15 @@ impl Collector {
             }
         }
         Ok(self.uprobes.attach(self.modules_of(&pids)))
+    }
+
+    pub fn follow_new_cgroup(&mut self) {
+        if let Some(cgroup) = self.cgroup.as_ref().and_then(Cgroup::successor) {
+            self.lose(Counter::Cgroups);
+            if let Err(error) = self.attach(&Scope::Cgroup(cgroup)) {
+                log::warn!("warning: {error:#}");
+            }
+        }
     }
 
     /// Takes on a process whose threads may be in waits that the probes did not see begin.

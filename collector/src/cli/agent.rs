@@ -1,6 +1,11 @@
 //! `waitscope agent`
 
-use std::{path::PathBuf, sync::mpsc, thread, time::Duration};
+use std::{
+    path::PathBuf,
+    sync::{Arc, atomic::Ordering::Relaxed, mpsc},
+    thread,
+    time::Duration,
+};
 
 use anyhow::{Context as _, Result};
 use collector_common::Pid;
@@ -12,6 +17,8 @@ use signal_hook::{
 use super::{
     options::Tracing,
     output::{self, Stream},
+    progress::Progress,
+    render::plural,
     tracing::Prepared,
 };
 use crate::{
@@ -79,14 +86,24 @@ pub fn main(args: Args) -> Result<()> {
     thread::Builder::new().spawn(move || signals.forever().for_each(|_| _ = on_signal.send(())))?;
 
     let prepared = Prepared::new(settings, Variables::default(), move || _ = stop.send(()))?;
-    prepared.agent.attach(scope)?;
-    let serving = prepared.serve()?;
+    let serving = prepared.attach(scope)?;
     if !serving.settings.quiet {
         let until = args.duration.map_or("until Ctrl-C".to_owned(), |time| format!("for {time}"));
         let socket = serving.socket.display();
         output::note(&format!("tracing {name} {until}; the tables are at {socket}"));
     }
+    let context = Arc::clone(&serving.context);
+    let progress = duration.filter(|_| !serving.settings.quiet).map(|whole| {
+        Progress::show(move |spent| {
+            format!(
+                "{}, {}",
+                Progress::bar(spent, whole),
+                plural(context.store().cost.events.load(Relaxed), "event")
+            )
+        })
+    });
     let _ = stopped.recv_timeout(duration.unwrap_or(Duration::MAX));
+    drop(progress);
     serving.finish(Stream::Out)
 }
 

@@ -8,11 +8,17 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::settings::{Init, SWITCHES, Settings, rule};
+use super::{
+    listeners::parse_address,
+    settings::{Init, SWITCHES, Settings, rule},
+};
 use crate::{store::variables::Variable, text};
 
-const OPTIONS: &[&str] =
-    &["socket", "read-group", "uprobes", "instrument", "set", "init", "save", "quiet"];
+#[rustfmt::skip]
+const OPTIONS: &[&str] = &[
+    "socket", "read-group", "uprobes", "instrument", "set", "init", "save", "quiet", "metrics-listen",
+    "mysql-socket", "mysql-listen", "mysql-password-file", "mysql-tls-cert", "mysql-tls-key",
+];
 
 pub fn read(path: &Path) -> Result<Settings> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -62,10 +68,25 @@ impl Reader<'_> {
                 Ok(())
             });
         }
-        match (key.replace('_', "-").as_str(), value.get_ref()) {
-            ("socket", DeValue::String(path)) => self.settings.socket = Some(path.as_ref().into()),
-            ("save", DeValue::String(path)) => self.settings.save = Some(path.as_ref().into()),
-            ("socket" | "save", _) => bail!("{key} takes a path in quotes"),
+        let option = key.replace('_', "-");
+        if let Some(setting) = self.settings.path(&option) {
+            *setting = Some(
+                value
+                    .get_ref()
+                    .as_str()
+                    .with_context(|| format!("{key} takes a path in quotes"))?
+                    .into(),
+            );
+            return Ok(());
+        }
+        let address = || match value.get_ref() {
+            DeValue::String(text) => parse_address(text).map(Some),
+            DeValue::Integer(port) => parse_address(port.as_str()).map(Some),
+            _ => bail!("{key} takes a port, or an address in quotes"),
+        };
+        match (option.as_str(), value.get_ref()) {
+            ("mysql-listen", _) => self.settings.mysql_listen = address()?,
+            ("metrics-listen", _) => self.settings.metrics_listen = address()?,
             ("read-group", DeValue::String(group)) => self.settings.set_read_group(group)?,
             ("read-group", DeValue::Integer(gid)) => self.settings.set_read_group(gid.as_str())?,
             ("read-group", _) => bail!("{key} takes a group's name in quotes"),
@@ -84,7 +105,7 @@ impl Reader<'_> {
             ("set", DeValue::Table(table)) => {
                 for (name, value) in in_order(table) {
                     self.at = name.span().start;
-                    if option_names().any(|option| option == name.get_ref()) {
+                    if option_names().any(|option| option == name.get_ref().replace('_', "-")) {
                         bail!(
                             "{} is an option, not a variable; move it above [set]",
                             name.get_ref()

@@ -2,40 +2,42 @@
 
 mod agent;
 mod child;
+mod classes;
 mod config;
+mod diff;
 mod doctor;
+mod export;
+mod flame;
+mod listeners;
+mod manual;
 mod options;
 mod output;
+mod progress;
+mod prompt;
 mod query;
 mod render;
 mod report;
+mod rows;
 mod run;
 mod save;
 mod settings;
 mod setup;
 mod show;
 mod sudo;
+mod top;
 mod tracing;
 
 use std::{io::Write as _, process::ExitCode};
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand};
 
 use self::output::PipeClosed;
 use crate::{tables::reference, text};
 
-const EXAMPLES: &str = "\
-Examples:
-  waitscope run -- ./server --port 8080
-  waitscope agent --pid 4242 --duration 10s
-  waitscope show events_waits_current
-  waitscope setup --disable 'wait/io/%'
-  waitscope query 'SELECT * FROM sys.waits_global_by_latency'";
-
 /// Shows what a Linux process waits for, in the tables of MySQL's Performance Schema
 #[derive(Parser)]
-#[command(name = "waitscope", version, after_help = EXAMPLES, max_term_width = 100)]
+#[command(name = "waitscope", version, max_term_width = 100)]
 struct Cli {
     /// Print diagnostics, the probes' included
     #[arg(short, long, global = true, display_order = 100)]
@@ -50,6 +52,8 @@ enum Command {
     Run(run::Args),
     /// Trace running processes and serve the tables until stopped
     Agent(agent::Args),
+    /// Watch the waits live, from a running agent or by attaching
+    Top(top::Args),
     /// Print one table, or list them all
     Show(show::Args),
     /// Run SQL: the argument, or standard input, or a prompt
@@ -58,10 +62,20 @@ enum Command {
     Setup(setup::Args),
     /// Print where the time went
     Report(report::Args),
+    /// Draw where the time went as a flame graph
+    Flame(flame::Args),
+    /// Write the latest events for another tool
+    Export(export::Args),
+    /// Print what changed between two snapshots
+    Diff(diff::Args),
     /// Write every table to a SQLite file
     Save(save::Args),
     /// Check that this machine can run the probes
     Doctor,
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man,
     /// Print a page of the manual that is generated from the code
     #[command(hide = true)]
     Reference {
@@ -70,8 +84,12 @@ enum Command {
     },
 }
 
+fn program() -> clap::Command {
+    manual::with_examples(Cli::command())
+}
+
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::from_arg_matches(&program().get_matches()).unwrap_or_else(|error| error.exit());
     start_logging(cli.verbose);
     match execute(cli.command) {
         Ok(code) => code,
@@ -92,6 +110,12 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Setup(args) => setup::main(args),
         Command::Report(args) => report::main(&args),
         Command::Save(args) => save::main(&args),
+        Command::Top(args) => top::main(args),
+        Command::Flame(args) => flame::main(&args),
+        Command::Export(args) => export::main(&args),
+        Command::Diff(args) => diff::main(&args),
+        Command::Completions { shell } => manual::completions(program(), shell),
+        Command::Man => manual::man(program()),
         Command::Doctor => doctor::main(),
         Command::Reference { page } if page == "tables" => output::print(&reference::tables_page()),
         Command::Reference { .. } => output::print(&reference::names_page()),

@@ -6,12 +6,14 @@ use anyhow::{Context as _, Result};
 use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches};
 
 use super::{
+    classes::is_idle,
     config,
+    listeners::parse_address,
     render::Format,
     settings::{Init, SWITCHES, Settings, rule},
 };
 use crate::{
-    instrument::Rule,
+    instrument::{Pattern, Rule},
     serve::Client,
     sql::{Database, snapshot},
 };
@@ -27,6 +29,10 @@ pub struct Source {
 }
 
 impl Source {
+    pub fn socket(path: PathBuf) -> Self {
+        Self { socket: Some(path), snapshot: None }
+    }
+
     pub fn open(&self) -> Result<Box<dyn Database>> {
         Ok(match &self.snapshot {
             Some(path) => Box::new(snapshot::open(path)?),
@@ -42,6 +48,26 @@ pub struct Reading {
     /// csv and json carry raw numbers: picoseconds and bytes
     #[arg(long, value_enum, default_value_t)]
     pub format: Format,
+}
+
+/// Which instruments to look at.
+#[derive(Args)]
+pub struct Selection {
+    /// Only the instruments that match; % and * match anything
+    #[arg(long, value_name = "PATTERN")]
+    like: Option<String>,
+    /// Also idle time: sleeps, polls, joins and condition waits
+    #[arg(long)]
+    idle: bool,
+}
+
+impl Selection {
+    /// A pattern takes whatever it matches, idle or not.
+    pub fn takes(&self, instrument: &str) -> bool {
+        self.like.as_ref().map_or(self.idle || !is_idle(instrument), |like| {
+            Pattern::glob(like).matches(instrument)
+        })
+    }
 }
 
 /// The switches in the order given, which clap's derive would lose.
@@ -109,7 +135,27 @@ pub struct Tracing {
     /// Print no report
     #[arg(short, long)]
     quiet: bool,
+    /// Serve /metrics on a port of loopback, or on IP:PORT
+    #[arg(long, value_name = "ADDR", help_heading = OTHER_TOOLS)]
+    metrics_listen: Option<String>,
+    /// Serve MySQL's clients on a Unix socket, with the rights of their users
+    #[arg(long, value_name = "PATH", help_heading = OTHER_TOOLS)]
+    mysql_socket: Option<PathBuf>,
+    /// Serve them read-only on a port of loopback, or with TLS on IP:PORT
+    #[arg(long, value_name = "ADDR", help_heading = OTHER_TOOLS)]
+    mysql_listen: Option<String>,
+    /// The password for --mysql-listen
+    #[arg(long, value_name = "FILE", help_heading = OTHER_TOOLS)]
+    mysql_password_file: Option<PathBuf>,
+    /// Its certificates, in PEM
+    #[arg(long, value_name = "FILE", help_heading = OTHER_TOOLS)]
+    mysql_tls_cert: Option<PathBuf>,
+    /// Their key, in PEM
+    #[arg(long, value_name = "FILE", help_heading = OTHER_TOOLS)]
+    mysql_tls_key: Option<PathBuf>,
 }
+
+const OTHER_TOOLS: &str = "Serving other tools";
 
 impl Tracing {
     pub fn settings(self) -> Result<Settings> {
@@ -121,6 +167,15 @@ impl Tracing {
             .try_for_each(|group| settings.set_read_group(group))
             .context("--read-group")?;
         settings.save = self.save.or(settings.save);
+        settings.mysql_socket = self.mysql_socket.or(settings.mysql_socket);
+        settings.mysql_password_file = self.mysql_password_file.or(settings.mysql_password_file);
+        settings.mysql_tls_cert = self.mysql_tls_cert.or(settings.mysql_tls_cert);
+        settings.mysql_tls_key = self.mysql_tls_key.or(settings.mysql_tls_key);
+        let address = |text: Option<String>| text.as_deref().map(parse_address).transpose();
+        settings.mysql_listen =
+            address(self.mysql_listen).context("--mysql-listen")?.or(settings.mysql_listen);
+        settings.metrics_listen =
+            address(self.metrics_listen).context("--metrics-listen")?.or(settings.metrics_listen);
         settings.quiet |= self.quiet;
         settings.rules.extend(self.rules.0);
         settings.init.extend(self.init.into_iter().map(|sql| Init { sql, origin: None }));

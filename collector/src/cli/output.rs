@@ -57,12 +57,18 @@ impl Stream {
         size.map(|(width, _)| width.0.into())
     }
 
-    pub fn takes_color(self) -> bool {
-        let var = |name| std::env::var_os(name).filter(|value| !value.is_empty());
-        self.is_terminal()
-            && var("NO_COLOR").is_none()
-            && var("TERM").is_some_and(|term| term != "dumb")
+    /// A terminal on which the cursor can be moved.
+    pub fn is_capable(self) -> bool {
+        self.is_terminal() && variable("TERM").is_some_and(|term| term != "dumb")
     }
+
+    pub fn takes_color(self) -> bool {
+        self.is_capable() && variable("NO_COLOR").is_none()
+    }
+}
+
+fn variable(name: &str) -> Option<std::ffi::OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
 pub fn print(text: &str) -> Result<()> {

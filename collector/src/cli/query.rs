@@ -3,11 +3,13 @@
 use std::io::{self, IsTerminal as _, Read as _};
 
 use anyhow::{Context as _, Result};
-use rustyline::{DefaultEditor, error::ReadlineError};
+use rustyline::error::ReadlineError;
 
 use super::{
     options::Reading,
     output::{self, PipeClosed},
+    progress::Progress,
+    prompt::Prompt,
     render::{self, Format},
 };
 use crate::{
@@ -41,7 +43,7 @@ fn run(database: &mut dyn Database, sql: &str, format: Format) -> Result<()> {
     let statements = Script::split(sql).statements;
     let mut pipe = Ok(());
     for statement in &statements {
-        let answer = match database.execute(statement.sql) {
+        let answer = match Progress::during("running", || database.execute(statement.sql)) {
             Err(error) if statements.len() > 1 => {
                 Err(error.context(format!("line {}", statement.line)))
             }
@@ -58,13 +60,13 @@ fn run(database: &mut dyn Database, sql: &str, format: Format) -> Result<()> {
 }
 
 fn prompt(database: &mut dyn Database, format: Format) -> Result<()> {
-    let mut editor = DefaultEditor::new()?;
+    let mut prompt = Prompt::new()?;
     output::print(
-        "End a statement with ; or \\G. SHOW TABLES; lists the tables, and Ctrl-D leaves.\n",
+        "End a statement with ; or \\G. SHOW TABLES; lists the tables, Tab completes, Ctrl-D leaves.\n",
     )?;
     let mut sql = String::new();
     loop {
-        match editor.readline(if sql.is_empty() { "waitscope> " } else { "        -> " }) {
+        match prompt.editor.readline(if sql.is_empty() { "waitscope> " } else { "        -> " }) {
             Ok(line)
                 if sql.is_empty()
                     && ["exit", "quit", "\\q"].contains(&line.trim().trim_end_matches(';')) =>
@@ -77,7 +79,7 @@ fn prompt(database: &mut dyn Database, format: Format) -> Result<()> {
             Err(error) => return Err(error).context("cannot read the terminal"),
         }
         if !Script::split(&sql).open {
-            editor.add_history_entry(sql.trim())?;
+            prompt.remember(sql.trim())?;
             if let Err(error) = run(database, &std::mem::take(&mut sql), format) {
                 output::note(&format!("{error:#}"));
             }

@@ -7,7 +7,11 @@ use comfy_table::{CellAlignment, ContentLineStyle, LineStyle, Table, TableStyle}
 use unicode_width::{UnicodeWidthChar as _, UnicodeWidthStr as _};
 
 use super::output::{self, Stream};
-use crate::{sql::Answer, tables::Value, text::printable};
+use crate::{
+    sql::Answer,
+    tables::Value,
+    text::{is_obeyed, printable},
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -156,6 +160,12 @@ fn csv(answer: &Answer) -> Result<String> {
     Ok(String::from_utf8(writer.into_inner()?)?)
 }
 
+/// JSON itself escapes only the controls below the space.
+pub fn inert_json(line: String) -> String {
+    let escape = |c: char| if is_obeyed(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    if line.contains(is_obeyed) { line.chars().map(escape).collect() } else { line }
+}
+
 fn json(answer: &Answer) -> Result<String> {
     // A join can give two columns one name, and an object would keep only the last.
     let mut keys: Vec<String> = Vec::new();
@@ -170,16 +180,9 @@ fn json(answer: &Answer) -> Result<String> {
             .iter()
             .zip(row)
             .map(|(key, value)| Ok((key.clone(), serde_json::to_value(value)?)));
-        let line = serde_json::to_string(&fields.collect::<Result<serde_json::Map<_, _>>>()?)?;
-        // JSON itself escapes only the controls below the space.
-        let escape = |c: char| {
-            if crate::text::is_obeyed(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }
-        };
-        lines.push(if line.contains(crate::text::is_obeyed) {
-            line.chars().map(escape).collect()
-        } else {
-            line
-        });
+        lines.push(inert_json(serde_json::to_string(
+            &fields.collect::<Result<serde_json::Map<_, _>>>()?,
+        )?));
     }
     Ok(if lines.is_empty() { "[]\n".to_owned() } else { format!("[\n{}\n]\n", lines.join(",\n")) })
 }

@@ -1,11 +1,17 @@
 //! `waitscope save`
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 
-use super::{options::Source, sudo::Caller};
-use crate::sql::{Database, snapshot};
+use super::{options::Source, progress::Progress, sudo::Caller};
+use crate::{
+    paths::Draft,
+    sql::{Database, snapshot},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,9 +26,23 @@ pub fn main(args: &Args) -> Result<()> {
 }
 
 pub fn write(source: &mut dyn Database, path: &Path) -> Result<()> {
-    let file = snapshot::save(source, path)?;
-    if let Some(Err(error)) = Caller::find().map(|caller| caller.give(&file)) {
+    give(
+        &Progress::during("saving the tables, with their symbols and lines", || {
+            snapshot::save(source, path)
+        })?,
+        path,
+    );
+    Ok(())
+}
+
+pub fn write_bytes(path: &Path, bytes: &[u8]) -> Result<()> {
+    let file = Draft::new(path).and_then(|draft| draft.finish(bytes));
+    give(&file.with_context(|| format!("cannot write {}", path.display()))?, path);
+    Ok(())
+}
+
+fn give(file: &File, path: &Path) {
+    if let Some(Err(error)) = Caller::find().map(|caller| caller.give(file)) {
         log::warn!("{} stays root's: {error}", path.display());
     }
-    Ok(())
 }

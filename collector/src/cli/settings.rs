@@ -1,6 +1,6 @@
 //! What an agent starts with, whether it comes from options or from a config file.
 
-use std::path::PathBuf;
+use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::{Context as _, Result};
 use nix::unistd::{Gid, Group};
@@ -37,6 +37,12 @@ pub struct Init {
 pub struct Settings {
     pub socket: Option<PathBuf>,
     pub read_group: Option<Gid>,
+    pub mysql_socket: Option<PathBuf>,
+    pub mysql_listen: Option<SocketAddr>,
+    pub mysql_password_file: Option<PathBuf>,
+    pub mysql_tls_cert: Option<PathBuf>,
+    pub mysql_tls_key: Option<PathBuf>,
+    pub metrics_listen: Option<SocketAddr>,
     pub rules: Vec<Rule>,
     pub uprobes: Vec<Family>,
     pub specs: Vec<Spec>,
@@ -47,6 +53,19 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The setting of an option that takes a path.
+    pub fn path(&mut self, option: &str) -> Option<&mut Option<PathBuf>> {
+        Some(match option {
+            "socket" => &mut self.socket,
+            "save" => &mut self.save,
+            "mysql-socket" => &mut self.mysql_socket,
+            "mysql-password-file" => &mut self.mysql_password_file,
+            "mysql-tls-cert" => &mut self.mysql_tls_cert,
+            "mysql-tls-key" => &mut self.mysql_tls_key,
+            _ => return None,
+        })
+    }
+
     pub fn set(&mut self, name: &str, value: &str) -> Result<()> {
         let variable = Variable::named(name)?;
         self.variables.push((variable, variable.parse(value)?));

@@ -5,6 +5,7 @@ use anyhow::{Context as _, Result};
 use super::{
     options::Reading,
     output::{self, Stream},
+    progress::Progress,
     render::{self, Format, Grid, GridColumn, keep_end, plural},
 };
 use crate::{
@@ -39,7 +40,10 @@ pub fn main(args: &Args) -> Result<()> {
     let plain =
         name.split_once('.').filter(|(schema, _)| ["performance_schema", "sys"].contains(schema));
     let relation = tables::find(plain.map_or(name, |(_, name)| name))?;
-    let mut answer = args.reading.source.open()?.execute(&select(relation, pattern.as_ref())?)?;
+    let (mut database, sql) = (args.reading.source.open()?, select(relation, pattern.as_ref())?);
+    let mut answer = Progress::during("reading the table, with its symbols and lines", || {
+        database.execute(&sql)
+    })?;
 
     let for_people =
         Stream::Out.is_terminal() && matches!(format, Format::Table | Format::Vertical);

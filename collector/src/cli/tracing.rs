@@ -2,19 +2,22 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
+use collector_common::Pid;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::{
+    listeners,
     output::{self, Stream},
+    progress::Progress,
     report, save,
     settings::Settings,
     setup,
 };
 use crate::{
-    agent::Agent,
+    agent::{Agent, Scope},
     probe::requirements,
-    serve::{Door, Listeners, Reservation, Server},
+    serve::{Door, Listeners, Server},
     sql::{Access, Session, snapshot},
     store::variables::Variables,
     tables::Context,
@@ -22,9 +25,9 @@ use crate::{
 
 /// An agent with its setup in place, and no targets yet.
 pub struct Prepared {
-    pub agent: Arc<Agent>,
+    agent: Arc<Agent>,
     context: Arc<Context>,
-    socket: Reservation,
+    listeners: Listeners,
     settings: Settings,
 }
 
@@ -43,7 +46,7 @@ impl Prepared {
         }
         // Fail now, not when the data would be lost.
         settings.save.as_deref().map(snapshot::try_path).transpose()?;
-        let socket = Reservation::new(settings.socket.as_deref(), settings.read_group)?;
+        let listeners = listeners::bind(&settings)?;
         // Each of the targets' libraries is kept open.
         if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
@@ -51,33 +54,37 @@ impl Prepared {
         settings.variables.iter().for_each(|&(variable, value)| variables.set(variable, value));
         let agent = Arc::new(Agent::start(variables, &settings.specs, on_end)?);
 
-        let hostname = nix::unistd::gethostname().context("cannot read the host's name")?;
-        let facts = vec![
-            ("hostname", hostname.to_string_lossy().into_owned()),
-            ("performance_schema", "ON".to_owned()),
-            ("socket", socket.path().display().to_string()),
-            ("version", env!("CARGO_PKG_VERSION").to_owned()),
-        ];
+        let facts = listeners::facts(&listeners)?;
         let context = Arc::new(Context { remote: Arc::clone(&agent) as _, facts });
         setup::apply_settings(&mut Session::live(&context)?, &settings)?;
-        Ok(Self { agent, context, socket, settings })
+        Ok(Self { agent, context, listeners, settings })
     }
 
-    /// Call once the targets are attached: the socket's appearance tells that the probes are on.
-    pub fn serve(self) -> Result<Serving> {
-        let Self { agent, context, socket, settings } = self;
-        let path = socket.path().to_owned();
-        let server = Server::start(
-            Listeners { control: socket },
-            &Door::new(Arc::clone(&context), settings.read_group),
-        )?;
-        Ok(Serving { agent, context, server, socket: path, settings })
+    pub fn attach(self, scope: Scope) -> Result<Serving> {
+        Progress::during(READING, || self.agent.attach(scope))?;
+        self.serve()
+    }
+
+    pub fn attach_before_exec(self, pid: Pid, program: PathBuf) -> Result<Serving> {
+        Progress::during(READING, || self.agent.attach_before_exec(pid, program))?;
+        self.serve()
+    }
+
+    /// Only once the targets are attached: the socket's appearance tells that the probes are on.
+    fn serve(self) -> Result<Serving> {
+        let Self { agent, context, listeners, settings } = self;
+        let socket = listeners.control.path().to_owned();
+        let server =
+            Server::start(listeners, &Door::new(Arc::clone(&context), settings.read_group))?;
+        Ok(Serving { agent, context, server, socket, settings })
     }
 }
 
+const READING: &str = "reading symbols and placing probes";
+
 pub struct Serving {
     agent: Arc<Agent>,
-    context: Arc<Context>,
+    pub context: Arc<Context>,
     server: Server,
     pub socket: PathBuf,
     pub settings: Settings,
@@ -94,7 +101,7 @@ impl Serving {
         let saved =
             self.settings.save.as_deref().map_or(Ok(()), |path| save::write(&mut session, path));
         log::debug!("taking the uprobes off");
-        self.agent.detach();
+        Progress::during("taking the uprobes off", || self.agent.detach());
         if let (Err(error), Err(_)) = (&reported, &saved) {
             output::note(&format!("{error:#}"));
         }

@@ -122,7 +122,7 @@ fn link_cast(function: Option<u32>) -> Vec<u64> {
 }
 
 fn load_object(ring_size: u32) -> Result<Ebpf> {
-    // Three readings of the kernel's BTF, each of which takes a while.
+    // aya reads the kernel's BTF for the loader and keeps it to itself, so it reads it twice.
     let (kernel, btf, mut loader) = thread::scope(|scope| {
         let (kernel, btf) = (scope.spawn(layout::read), scope.spawn(Btf::from_sys_fs));
         let loader = EbpfLoader::new();

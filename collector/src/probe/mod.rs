@@ -1,5 +1,6 @@
 //! Loads the probes, attaches them and reads their maps. The only module that knows aya.
 
+mod btf;
 mod layout;
 mod load;
 mod mapped;

@@ -13,6 +13,7 @@ use nix::sys::statfs::{CGROUP_SUPER_MAGIC, CGROUP2_SUPER_MAGIC, statfs};
 /// Where systemd mounts it, alone or beside the old hierarchies.
 const MOUNTS: [&str; 2] = ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"];
 
+#[derive(Clone)]
 pub struct Cgroup {
     pub directory: PathBuf,
     pub id: u64,
@@ -42,6 +43,12 @@ impl Cgroup {
             }
         };
         find().with_context(|| format!("cannot trace the cgroup {}", name.display()))
+    }
+
+    /// The one that has taken its place, as when a service restarts.
+    pub fn successor(&self) -> Option<Self> {
+        let id = Some(self.directory.metadata().ok()?.ino()).filter(|&id| id != self.id)?;
+        Some(Self { id, ..self.clone() })
     }
 
     pub fn processes(&self) -> Vec<Pid> {

@@ -71,7 +71,10 @@ impl Module {
             }
             let at = function.probe_point(match row.op {
                 Op::CALL => 0,
-                _ if row.timeout == NO_ARG => 2,
+                // The object alone, so that a probe can sit past a write to the second register.
+                _ if row.timeout == NO_ARG => {
+                    1 + usize::from(row.op == Op::WAIT && row.families[0] == Family::Cond)
+                }
                 _ => usize::from(row.timeout) + 1,
             });
             let units =

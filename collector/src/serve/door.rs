@@ -22,7 +22,7 @@ use nix::{
 
 use crate::{
     sql::{Access, Session},
-    store::variables::Variable,
+    store::{Store, variables::Variable},
     tables::Context,
 };
 
@@ -41,6 +41,7 @@ struct Seat {
     uid: Option<u32>,
     socket: OwnedFd,
     cancelled: AtomicBool,
+    on_probation: AtomicBool,
 }
 
 /// A client's place. Dropping it frees the place.
@@ -55,6 +56,10 @@ pub struct Ticket {
 pub struct Visitor {
     pub uid: Option<u32>,
     pub access: Access,
+}
+
+impl Visitor {
+    pub const REMOTE: Self = Self { uid: None, access: Access::Reader };
 }
 
 impl Door {
@@ -90,7 +95,12 @@ impl Door {
             "too many clients: max_connections is {most}"
         );
         let socket = socket.as_fd().try_clone_to_owned()?;
-        let seat = Arc::new(Seat { uid: visitor.uid, socket, cancelled: AtomicBool::new(false) });
+        let seat = Arc::new(Seat {
+            uid: visitor.uid,
+            socket,
+            cancelled: AtomicBool::new(false),
+            on_probation: AtomicBool::new(false),
+        });
         let id = self.last_id.fetch_add(1, Relaxed).wrapping_add(1);
         seats.insert(id, Arc::clone(&seat));
         Ok(Ticket { id, access: visitor.access, door: Arc::clone(self), seat })
@@ -112,6 +122,26 @@ impl Ticket {
         Ok(session)
     }
 
+    /// Drops the client unless it soon says what it wants, however slowly it sends. Call on the server's thread.
+    pub fn start_probation(&self) {
+        let seat = Arc::downgrade(&self.seat);
+        self.seat.on_probation.store(true, Relaxed);
+        tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_secs(10)).await;
+            seat.upgrade()
+                .filter(|seat| seat.on_probation.load(Relaxed))
+                .inspect(|seat| seat.close());
+        });
+    }
+
+    pub fn end_probation(&self) {
+        self.seat.on_probation.store(false, Relaxed);
+    }
+
+    pub fn store(&self) -> &Store {
+        self.door.context.store()
+    }
+
     /// Call before each statement, so that a kill meant for the last does not hit it.
     pub fn begin_statement(&self) {
         self.seat.cancelled.store(false, Relaxed);
@@ -125,8 +155,7 @@ impl Ticket {
         if allowed {
             seat.cancelled.store(true, Relaxed);
             if connection {
-                // Fails only if it has gone by itself.
-                let _ = shutdown(seat.socket.as_raw_fd(), Shutdown::Both);
+                seat.close();
             }
         }
         Some(allowed)
@@ -140,6 +169,11 @@ impl Drop for Ticket {
 }
 
 impl Seat {
+    fn close(&self) {
+        // Fails only if it has gone by itself.
+        let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+    }
+
     fn has_left(&self) -> bool {
         // TCP tells only that the peer will send no more.
         let events = if self.uid.is_none() { libc::POLLRDHUP } else { 0 };

@@ -1,8 +1,11 @@
-//! The control socket, and the client for it.
+//! The control socket and its client, MySQL's protocol, and the metrics.
 
 mod client;
 mod control;
 mod door;
+mod http;
+mod metrics;
+pub mod mysql;
 pub mod protocol;
 mod server;
 mod socket;

@@ -1,11 +1,18 @@
 //! Accepts clients on one thread, and gives each a thread of its own.
 
-use std::{io, os::unix::net::UnixStream, sync::Arc, thread, time::Duration};
+use std::{
+    io,
+    net::{TcpListener, TcpStream},
+    os::unix::net::UnixStream,
+    sync::Arc,
+    thread,
+    time::Duration,
+};
 
 use anyhow::Result;
 use tokio::{net::UnixListener, runtime::Runtime};
 
-use super::{Door, Reservation, control, socket::Published};
+use super::{Door, Reservation, control, http, mysql, socket::Published};
 
 /// Dropping it removes the sockets.
 pub struct Server {
@@ -15,12 +22,29 @@ pub struct Server {
 /// Bound, but not yet served.
 pub struct Listeners {
     pub control: Reservation,
+    pub mysql_local: Option<Reservation>,
+    pub mysql_remote: Option<(TcpListener, mysql::Guard)>,
+    pub metrics: Option<TcpListener>,
 }
 
 impl Server {
     pub fn start(listeners: Listeners, door: &Arc<Door>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let sockets = vec![serve_local(&runtime, listeners.control, door, control::welcome)?];
+        if let Some(listener) = listeners.metrics {
+            serve_remote(&runtime, listener, door, http::welcome)?;
+        }
+        if let Some((listener, guard)) = listeners.mysql_remote {
+            let guard = Arc::new(guard);
+            serve_remote(&runtime, listener, door, move |door, stream| {
+                mysql::welcome_remote(door, stream, Arc::clone(&guard))
+            })?;
+        }
+        let mysql = listeners
+            .mysql_local
+            .map(|socket| serve_local(&runtime, socket, door, mysql::welcome_local));
+        let mut sockets = Vec::from_iter(mysql.transpose()?);
+        // Last, since its appearance tells that all is ready.
+        sockets.push(serve_local(&runtime, listeners.control, door, control::welcome)?);
         thread::Builder::new()
             .name("serve".into())
             .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
@@ -46,6 +70,27 @@ fn serve_local(
         }
     });
     Ok(published)
+}
+
+fn serve_remote(
+    runtime: &Runtime,
+    listener: TcpListener,
+    door: &Arc<Door>,
+    welcome: impl Fn(&Arc<Door>, TcpStream) -> Result<()> + Send + Sync + 'static,
+) -> Result<()> {
+    listener.set_nonblocking(true)?;
+    let (listener, door) = (
+        runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?,
+        Arc::clone(door),
+    );
+    runtime.spawn(async move {
+        loop {
+            let stream = listener.accept().await.and_then(|(stream, _)| stream.into_std());
+            let stream = stream.and_then(|stream| stream.set_nonblocking(false).map(|()| stream));
+            hand_over(stream, |stream| welcome(&door, stream)).await;
+        }
+    });
+    Ok(())
 }
 
 async fn hand_over<S>(stream: io::Result<S>, welcome: impl FnOnce(S) -> Result<()>) {

@@ -1,8 +1,11 @@
 //! The statements and spellings that MySQL has and SQLite lacks.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
-use super::lexer::{Class, Token, tokens};
+use super::{
+    Cause, clients,
+    lexer::{Class, Token, tokens},
+};
 use crate::{
     instrument::{Pattern, Rule},
     text::quoted,
@@ -14,7 +17,7 @@ const DIVIDE: &str = "*1.0/**/ /";
 
 /// The name of a column, as its expression was written.
 pub fn as_typed(name: &str) -> String {
-    name.replace(DIVIDE, "/")
+    clients::restore_variables(name).replace(DIVIDE, "/")
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -26,8 +29,20 @@ pub enum Command {
     FlushStatus,
     ShowDatabases,
     ShowTables(Pattern),
+    ShowWarnings,
     Describe(String),
+    Use(String),
+    /// Of a client's statement, or its whole connection.
+    Kill {
+        id: u64,
+        connection: bool,
+    },
+    Rollback,
     Nothing,
+}
+
+macro_rules! bail {
+    ($($message:tt)+) => { return Err(Cause::Syntax.with(format!($($message)+))) };
 }
 
 /// The tokens that are not blank, read from the front.
@@ -68,7 +83,7 @@ pub fn translate(sql: &str) -> Result<Command> {
         bail!("send one statement at a time");
     }
     let mut words = Words(&kept);
-    Ok(if kept.is_empty() {
+    Ok(if kept.is_empty() || matches!(kept[..], [only] if only.is("COMMIT")) {
         Command::Nothing
     } else if words.take("TRUNCATE") {
         words.take("TABLE");
@@ -81,15 +96,23 @@ pub fn translate(sql: &str) -> Result<Command> {
     } else if words.take_any(&["DESCRIBE", "DESC"]) {
         Command::Describe(words.last_name("DESCRIBE")?)
     } else if words.take("USE") {
-        let name = words.last_name("USE")?;
-        if !SCHEMAS.iter().any(|schema| schema.eq_ignore_ascii_case(&name)) {
-            bail!("unknown database '{name}'; there are performance_schema and sys");
-        }
-        Command::Nothing
+        Command::Use(words.last_name("USE")?)
+    } else if words.take("SET") {
+        clients::set(words.0).map(|()| Command::Nothing)?
+    } else if words.take("KILL") {
+        let connection = words.take("CONNECTION") || !words.take("QUERY");
+        let Ok(id) = words.last_name("KILL")?.parse() else {
+            bail!("KILL takes a connection's number")
+        };
+        Command::Kill { id, connection }
+    } else if matches!(words.0, [only] if only.is("ROLLBACK")) {
+        Command::Rollback
     } else if words.take("SHOW") {
         show(words)?
+    } else if let Some(rules) = rules(words) {
+        Command::Rules(rules)
     } else {
-        rules(words).map_or_else(|| Command::Sqlite(respell(&all)), Command::Rules)
+        Command::Sqlite(respell(&all)?)
     })
 }
 
@@ -105,24 +128,38 @@ fn without_schemas(sql: &str) -> Vec<Token<'_>> {
     kept
 }
 
-fn respell(all: &[Token<'_>]) -> String {
+fn respell(all: &[Token<'_>]) -> Result<String> {
     let words: Vec<_> = (0..all.len()).filter(|&at| all[at].class != Class::Blank).collect();
     // `CREATE TEMPORARY TABLE name SELECT ...` may leave out `AS`.
     let lacks_as = words.get(4).filter(|&&at| {
         all[words[0]].is("CREATE") && all[words[2]].is("TABLE") && all[at].is("SELECT")
     });
     let drops = words.get(1).filter(|&&at| all[words[0]].is("DROP") && all[at].is("TEMPORARY"));
-    let spell = |(at, token): (usize, &Token<'_>)| match token.class {
-        _ if lacks_as == Some(&at) => "AS SELECT".to_owned(),
-        _ if drops == Some(&at) => String::new(),
-        Class::Blank if token.text.starts_with('#') => "\n".to_owned(),
-        // Such as a no-break space, pasted from a web page.
-        Class::Blank if token.text.trim().is_empty() && !token.text.is_ascii() => " ".to_owned(),
-        Class::Symbol if token.text == "/" => DIVIDE.to_owned(),
-        Class::Symbol if token.text == "<=>" => " IS ".to_owned(),
-        Class::Word if token.is("DIV") => "/".to_owned(),
-        Class::Word if token.is("RLIKE") => "REGEXP".to_owned(),
-        _ => token.text.to_owned(),
+    let in_catalog = |at: usize| matches!(all.get(at.wrapping_sub(2)..=at), Some([schema, dot, _]) if dot.text == "." && schema.is("information_schema"));
+    // Each becomes a long text.
+    if (0..all.len()).filter(|&at| in_catalog(at)).count() > 8 {
+        bail!("a statement may name information_schema at most 8 times");
+    }
+    let spell = |(at, token): (usize, &Token<'_>)| {
+        Ok(match token.class {
+            Class::Variable => clients::variable(token)?,
+            _ if in_catalog(at + 2) || in_catalog(at + 1) => String::new(),
+            _ if in_catalog(at) => {
+                clients::information_schema(token).unwrap_or_else(|| token.text.to_owned())
+            }
+            _ if lacks_as == Some(&at) => "AS SELECT".to_owned(),
+            _ if drops == Some(&at) => String::new(),
+            Class::Blank if token.text.starts_with('#') => "\n".to_owned(),
+            // Such as a no-break space, pasted from a web page.
+            Class::Blank if token.text.trim().is_empty() && !token.text.is_ascii() => {
+                " ".to_owned()
+            }
+            Class::Symbol if token.text == "/" => DIVIDE.to_owned(),
+            Class::Symbol if token.text == "<=>" => " IS ".to_owned(),
+            Class::Word if token.is("DIV") => "/".to_owned(),
+            Class::Word if token.is("RLIKE") => "REGEXP".to_owned(),
+            _ => token.text.to_owned(),
+        })
     };
     all.iter().enumerate().map(spell).collect()
 }
@@ -160,6 +197,8 @@ fn show(mut words: Words<'_>) -> Result<Command> {
     };
     Ok(match (what.as_str(), pattern, filter) {
         ("DATABASES" | "SCHEMAS", ..) => Command::ShowDatabases,
+        ("WARNINGS", ..) => Command::ShowWarnings,
+        ("PROCESSLIST", ..) => Command::Sqlite("SELECT * FROM processlist".to_owned()),
         ("TABLES", Some(pattern), _) => Command::ShowTables(Pattern::like(&pattern)),
         ("STATUS" | "VARIABLES", _, Some(filter)) => Command::Sqlite(format!(
             "SELECT VARIABLE_NAME AS Variable_name, VARIABLE_VALUE AS Value FROM global_{what} WHERE {filter}"

@@ -115,6 +115,18 @@ fn match_arguments(context: &Context<'_>) -> Result<Option<[String; 2]>> {
     }
 }
 
+/// A function with no arguments.
+pub fn register_fact(
+    connection: &Connection,
+    names: &[&str],
+    fact: impl Fn() -> Value + Clone + Send + std::panic::UnwindSafe + 'static,
+) -> Result<()> {
+    names.iter().try_for_each(|&name| {
+        let fact = fact.clone();
+        connection.create_scalar_function(name, 0, FunctionFlags::SQLITE_UTF8, move |_| Ok(fact()))
+    })
+}
+
 pub fn register(connection: &Connection) -> Result<()> {
     let flags = FunctionFlags::SQLITE_UTF8
         | FunctionFlags::SQLITE_DETERMINISTIC

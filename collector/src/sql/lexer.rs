@@ -9,6 +9,8 @@ pub enum Class {
     /// In single or double quotes.
     Text,
     Backquoted,
+    /// `@@name`
+    Variable,
     Symbol,
 }
 
@@ -62,6 +64,10 @@ pub fn tokens(mut sql: &str) -> impl Iterator<Item = Token<'_>> {
                 (Class::Blank, sql[2..].find("*/").map_or(sql.len(), |at| at + 4))
             }
             '\\' if sql.starts_with("\\G") || sql.starts_with("\\g") => (Class::Symbol, 2),
+            '@' if sql.starts_with("@@") => {
+                let name = sql[2..].find(|c| !in_word(c) && c != '.');
+                (Class::Variable, name.map_or(sql.len(), |len| 2 + len))
+            }
             '<' if sql.starts_with("<=>") => (Class::Symbol, 3),
             _ if first.is_whitespace() => (Class::Blank, run(char::is_whitespace)),
             _ if in_word(first) => (Class::Word, run(in_word)),

@@ -2,6 +2,7 @@
 
 mod authorizer;
 mod budget;
+mod clients;
 mod dialect;
 mod fault;
 mod functions;
@@ -17,7 +18,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     budget::release_spare,
-    dialect::translate,
+    clients::{MYSQL_VERSION, bind, count_parameters},
+    dialect::{Command, translate},
     fault::Cause,
     lexer::{Script, Statement},
     limits::{Access, LONGEST_STATEMENT, STATEMENT_TOO_LONG},

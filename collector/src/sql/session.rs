@@ -1,7 +1,7 @@
 //! One client's connection to the tables, live or in a snapshot.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -11,6 +11,7 @@ use rusqlite::{Connection, config::DbConfig, hooks::Authorization, limits::Limit
 use super::{
     Access, Answer, Cause, Database, authorizer,
     budget::{self, Charge},
+    clients,
     dialect::{self, Command},
     fault, functions,
     limits::{LONGEST_PATTERN, LONGEST_STATEMENT, LONGEST_VALUE, Limits, STATEMENT_TOO_LONG},
@@ -34,6 +35,10 @@ pub struct Session {
     limits: Limits,
     scratch: SharedScratch,
     is_cancelled: Arc<dyn Fn() -> bool + Send + Sync>,
+    /// What `DATABASE()` gives. Every table is in both.
+    database: Arc<Mutex<&'static str>>,
+    /// Of the last statement.
+    warnings: Vec<String>,
 }
 
 impl Session {
@@ -68,7 +73,64 @@ impl Session {
             refusals.lock().refusal.get_or_insert(Cause::Denied.with(reason));
             Authorization::Deny
         }))?;
-        Ok(Self { connection, live, access, limits, scratch, is_cancelled: Arc::new(|| false) })
+        let database = Arc::new(Mutex::new(dialect::SCHEMAS[0]));
+        let current = Arc::clone(&database);
+        functions::register_fact(&connection, &["database", "schema"], move || {
+            current.lock().map(|name| *name).ok().into()
+        })?;
+        functions::register_fact(&connection, &["version"], || clients::MYSQL_VERSION.into())?;
+        let is_cancelled = Arc::new(|| false);
+        Ok(Self {
+            connection,
+            live,
+            access,
+            limits,
+            scratch,
+            is_cancelled,
+            database,
+            warnings: Vec::new(),
+        })
+    }
+
+    /// Gives it the functions by which a MySQL client asks who it is.
+    pub fn introduce(&mut self, id: u32, user: &str) -> Result<()> {
+        let user = format!("{user}@localhost");
+        functions::register_fact(
+            &self.connection,
+            &["user", "current_user", "session_user"],
+            move || user.as_str().into(),
+        )?;
+        Ok(functions::register_fact(&self.connection, &["connection_id"], move || {
+            u64::from(id).into()
+        })?)
+    }
+
+    pub fn use_database(&mut self, name: &str) -> Result<()> {
+        let known = dialect::SCHEMAS
+            .into_iter()
+            .chain(["information_schema"])
+            .find(|it| it.eq_ignore_ascii_case(name));
+        let unknown = || {
+            Cause::UnknownDatabase
+                .with(format!("unknown database '{name}'; there are performance_schema and sys"))
+        };
+        *self.database.lock().unwrap_or_else(PoisonError::into_inner) =
+            known.ok_or_else(unknown)?;
+        Ok(())
+    }
+
+    /// The columns that a statement with parameters will have, found without running it.
+    pub fn heading_of(&mut self, sql: &str) -> Result<Answer> {
+        let blank = clients::bind(sql, &[]);
+        match dialect::translate(&blank)? {
+            Command::Sqlite(sql) => {
+                self.confined(|session| Ok(heading(&session.connection.prepare(&sql)?)))
+            }
+            Command::ShowDatabases | Command::ShowTables(_) | Command::Describe(_) => {
+                self.execute(&blank)
+            }
+            _ => Ok(Answer::default()),
+        }
     }
 
     /// `test` is asked now and then while a statement runs.
@@ -98,29 +160,52 @@ impl Session {
         if sql.len() > LONGEST_STATEMENT {
             return Err(Cause::TooLarge.with(STATEMENT_TOO_LONG));
         }
-        match dialect::translate(sql)? {
-            Command::Sqlite(sql) => self.run(&sql, sink),
-            Command::Rules(rules) => self.apply(rules),
-            Command::Truncate(name) => self.truncate(&name),
-            Command::FlushStatus => self.edit(vec![Edit::Truncate(Truncate::Status)]),
-            Command::ShowDatabases => Ok(Answer::new(
-                &["Database"],
-                dialect::SCHEMAS.map(|name| vec![name.into()]).into(),
-            )),
-            Command::ShowTables(pattern) => self.show_tables(&pattern),
-            Command::Describe(name) => describe(&name),
-            Command::Nothing => Ok(Answer::default()),
-        }
+        let warnings = std::mem::take(&mut self.warnings);
+        let answer =
+            match dialect::translate(sql)? {
+                Command::Sqlite(sql) => self.run(&sql, sink),
+                Command::Rules(rules) => self.apply(rules),
+                Command::Truncate(name) => self.truncate(&name),
+                Command::FlushStatus => self.edit(vec![Edit::Truncate(Truncate::Status)]),
+                Command::ShowDatabases => Ok(Answer::new(
+                    &["Database"],
+                    dialect::SCHEMAS.map(|name| vec![name.into()]).into(),
+                )),
+                Command::ShowTables(pattern) => self.show_tables(&pattern),
+                Command::Describe(name) => describe(&name),
+                Command::ShowWarnings => {
+                    let rows = warnings
+                        .into_iter()
+                        .map(|text| vec!["Warning".into(), 1105u64.into(), text.into()]);
+                    Ok(Answer::new(&["Level", "Code", "Message"], rows.collect()))
+                }
+                Command::Use(name) => self.use_database(&name).map(|()| Answer::default()),
+                Command::Kill { .. } => Err(Cause::Denied
+                    .with("KILL is for MySQL's clients; here, Ctrl-C cancels a statement")),
+                Command::Rollback => {
+                    let warnings =
+                        vec!["there are no transactions, so nothing was rolled back".to_owned()];
+                    Ok(Answer { warnings, ..Answer::default() })
+                }
+                Command::Nothing => Ok(Answer::default()),
+            }?;
+        self.warnings.clone_from(&answer.warnings);
+        Ok(answer)
     }
 
     fn run(&mut self, sql: &str, sink: Option<Sink<'_>>) -> Result<Answer> {
         if let Some(context) = &self.live {
             context.remote.catch_up()?;
         }
+        self.confined(|session| session.fetch(sql, sink))
+    }
+
+    /// Does the work within the limits, and then makes the edits that it asked for.
+    fn confined(&mut self, work: impl FnOnce(&Self) -> Result<Answer>) -> Result<Answer> {
         let deadline = self.limits.time.map(|limit| Instant::now() + limit);
         self.watch(deadline)?;
         let limit = budget::Limit::begin(self.limits.memory);
-        let answer = self.fetch(sql, sink);
+        let answer = work(self);
         drop(limit);
         let (edits, refusal) = self.scratch.finish();
         budget::release_spare();
@@ -150,6 +235,10 @@ impl Session {
         const PART: usize = 256 << 10;
         let before = self.connection.total_changes();
         let mut statement = self.connection.prepare(sql)?;
+        if statement.parameter_count() > 0 {
+            return Err(Cause::Syntax
+                .with("bad SQL: it has a parameter or a user variable, which has no value"));
+        }
         let mut answer = heading(&statement);
         let (mut held, mut bytes, mut cursor) = (Charge::default(), 0, statement.query([])?);
         while let Some(row) = cursor.next()? {
@@ -203,7 +292,7 @@ fn find(name: &str) -> Result<&'static tables::Relation> {
 
 fn describe(name: &str) -> Result<Answer> {
     let rows = find(name)?.columns.iter().map(|column| {
-        let kind = column.kind.sql().split(' ').next().unwrap_or_default().to_lowercase();
+        let kind = column.kind.data_type();
         let extra = if column.writable { "updatable" } else { "" };
         vec![
             column.name.as_str().into(),

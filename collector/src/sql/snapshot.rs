@@ -56,7 +56,7 @@ pub fn open(path: &Path) -> Result<Session> {
 fn ensure_plain(connection: &Connection) -> Result<()> {
     let mut odd = connection.prepare("SELECT name FROM sqlite_master WHERE rootpage = 0")?;
     for name in odd.query_map([], |row| row.get::<_, String>(0))?.flatten() {
-        ensure!(tables::find(&name).is_err(), "its {name} is not a plain table");
+        ensure!(tables::named(&name).is_none(), "its {name} is not a plain table");
     }
     Ok(())
 }
@@ -94,7 +94,7 @@ fn copy_tables(source: &mut dyn Database, connection: &mut Connection) -> Result
         let name = row.first().and_then(|name| name.as_text()).unwrap_or_default();
         let answer = source.execute(&format!("SELECT * FROM {}", quoted(name)))?;
         let columns = answer.columns.iter().map(|column| {
-            let declared = tables::find(name).ok().and_then(|relation| relation.column(column));
+            let declared = tables::named(name).and_then(|relation| relation.column(column));
             format!("{} {}", quoted(column), declared.map_or("", |it| it.kind.sql()))
         });
         let columns = columns.collect::<Vec<_>>().join(", ");

@@ -13,11 +13,11 @@ use crate::instrument::InstrumentId;
 const MOST_RUNS: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Likeness([u64; 3]);
+pub(super) struct Likeness(u64, u64, u64);
 
 impl Likeness {
     /// `None` for a wait that does more than add to totals.
-    #[inline]
+    #[inline(always)]
     pub fn of(wait: &Observed, subject: &Subject<'_>) -> Option<Self> {
         let object = match subject {
             Subject::None => 0,
@@ -30,7 +30,7 @@ impl Likeness {
         let (Tid(tid), InstrumentId(instrument)) = (wait.tid, wait.instrument);
         let who = u64::from(tid) << 32 | u64::from(instrument) << 8 | u64::from(wait.op.0);
         let plain = !wait.continued && wait.stack == Handle::NONE && wait.id.is_none();
-        plain.then(|| Self([who, object, wait.site.number()]))
+        plain.then(|| Self(who, object, wait.site.number()))
     }
 }
 
@@ -43,7 +43,7 @@ pub(super) struct Amount {
 }
 
 impl Amount {
-    #[inline]
+    #[inline(always)]
     pub fn of(wait: &Observed) -> Self {
         let stat =
             if wait.continued { Stat::extension(wait.length()) } else { Stat::of(wait.length()) };
@@ -80,7 +80,7 @@ impl Batch {
     }
 
     /// False if it is the first of its kind.
-    #[inline]
+    #[inline(always)]
     pub fn repeat(&mut self, likeness: Likeness, wait: &Observed) -> bool {
         let Some(run) = self.index.get(&likeness).and_then(|&at| self.runs.get_mut(at as usize))
         else {

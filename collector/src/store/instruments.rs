@@ -170,7 +170,7 @@ impl Instruments {
         self.fold(id, |folded| folded.record(direction, stat, bytes));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record_length(&self, id: InstrumentId, length: Nanos) {
         let meter = &self.store.counter(Counter::Histograms).memory;
         self.entries[id.index()].label.histogram.record(length, meter);

@@ -45,8 +45,9 @@ impl Writer {
     /// Takes in a finished event of a started thread. The summaries have it after [`Writer::flush`].
     #[inline(always)]
     pub fn record(&mut self, wait: &Observed, subject: Subject<'_>) {
-        if !Likeness::of(wait, &subject).is_some_and(|it| self.batch.repeat(it, wait)) {
-            return self.record_first(&{ *wait }, subject);
+        match Likeness::of(wait, &subject) {
+            Some(likeness) if self.batch.repeat(likeness, wait) => {}
+            _ => return self.record_first(&{ *wait }, subject),
         }
         if let Some(length) = wait.length() {
             self.instruments.record_length(wait.instrument, length);

@@ -29,7 +29,7 @@ impl<C: Default> Directory<C> {
         Self { pages: OnceLock::new(), capacity, page_shift: page_size.next_power_of_two().ilog2() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, index: usize, stride: usize) -> Option<&[C]> {
         let page = self.pages.get()?.get(index >> self.page_shift)?.get()?;
         let start = (index & ((1 << self.page_shift) - 1)) * stride;

@@ -57,6 +57,7 @@ counters! {
     Releases Some("lock_releases"), None, "Unlock and destroy calls that did not fit in the ring, so some hold times are missing; raise ring_buffer_size";
     Spans Some("function_events"), None, "Entries and exits of your own instruments that did not fit in the ring. Those calls are missing from every table; raise ring_buffer_size";
     Targets Some("targets"), None, "Always 0: the kernel has room for every pid";
+    Cgroups Some("cgroup_starts"), None, "Times that the cgroup was removed and made again, after which up to 2 s of its waits were not seen";
     Abandoned Some("unfinished_waits"), None, "Waits that were still going on 10 s after the last instrument was disabled, when the probes came off";
     Nesting Some("locker"), None, "Calls of your own instruments that were dropped because 64 were open in one thread";
     Names Some("object_names"), Some("names"), "Waits on a file or socket whose name did not arrive";

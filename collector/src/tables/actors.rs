@@ -68,6 +68,7 @@ pub fn identify<R: Send + Sync + 'static>(
 pub fn relations() -> Vec<Relation> {
     vec![
         threads(),
+        processlist(),
         processes(),
         connections(Level::Account).named("accounts", "Each pair of a user and a cgroup"),
         connections(Level::User).named("users", "Each user, by name, or by uid if it has none"),
@@ -116,6 +117,22 @@ fn threads() -> Relation {
             }))
         })
         .named("threads", "Each thread, living or lately ended")
+}
+
+fn processlist() -> Relation {
+    Table::of(|store| {
+        rows(store, Level::Thread).into_iter().filter(|row| !row.actor.head.has_ended()).collect()
+    })
+    .column("ID", Integer, |row| row.actor.tid)
+    .about("THREAD_OS_ID")
+    .lookup("USER", Text, |row, store| row.above(store, Level::User))
+    .lookup("HOST", Text, |row, store| row.above(store, Level::Host))
+    .null("DB", Text)
+    .null("COMMAND", Name)
+    .null("TIME", Integer)
+    .null("STATE", Name)
+    .null("INFO", Text)
+    .named("processlist", "The live threads, for tools that expect MySQL's list of connections")
 }
 
 fn processes() -> Relation {

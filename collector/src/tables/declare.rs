@@ -38,6 +38,11 @@ pub enum Type {
 }
 
 impl Type {
+    /// As `DESCRIBE` has it.
+    pub fn data_type(self) -> String {
+        self.sql().split(' ').next().unwrap_or_default().to_lowercase()
+    }
+
     pub const fn sql(self) -> &'static str {
         match self {
             Self::Integer | Self::Picos | Self::Bytes | Self::Address => "BIGINT",

@@ -51,8 +51,11 @@ pub static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
 });
 
 pub fn find(name: &str) -> Result<&'static Relation> {
-    let found = RELATIONS.iter().find(|relation| relation.name.eq_ignore_ascii_case(name));
-    found.with_context(|| unknown(name))
+    named(name).with_context(|| unknown(name))
+}
+
+pub fn named(name: &str) -> Option<&'static Relation> {
+    RELATIONS.iter().find(|relation| relation.name.eq_ignore_ascii_case(name))
 }
 
 pub fn unknown(name: &str) -> String {

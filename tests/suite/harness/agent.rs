@@ -59,6 +59,11 @@ impl Tables<'_> {
         ))
     }
 
+    pub fn variable(&self, name: &str) -> String {
+        let value = &self.rows(&format!("SHOW VARIABLES LIKE '{name}'"))[0][1];
+        value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+    }
+
     pub fn memory(&self, instrument: &str) -> i64 {
         self.number(&format!(
             "SELECT sum(CURRENT_NUMBER_OF_BYTES_USED) FROM memory_summary_global_by_event_name \

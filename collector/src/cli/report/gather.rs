@@ -6,11 +6,19 @@ use anyhow::Result;
 
 use super::{
     Line, Part, Report, Section,
-    names::{class_of, short_name},
-    rows::{Row, TOTALS, rows, top, used_instruments},
+    lines::{TOTALS, top, used_instruments},
     waiting::{blocked, deadlocks},
 };
-use crate::{cli::render::plural, sql::Database, tables::explain_loss, units::short_time};
+use crate::{
+    cli::{
+        classes::{class_of, short_name},
+        render::plural,
+        rows::{Row, losses, rows},
+    },
+    sql::Database,
+    tables::explain_loss,
+    units::short_time,
+};
 
 pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
     let instruments = rows(database, &used_instruments("waits"))?;
@@ -205,8 +213,7 @@ fn statements(database: &mut dyn Database) -> Result<Part> {
 }
 
 fn lost(database: &mut dyn Database) -> Result<Part> {
-    let counters =
-        rows(database, "SHOW STATUS WHERE VARIABLE_NAME LIKE '%lost' AND VARIABLE_VALUE > 0")?;
+    let counters = losses(database)?;
     let line = |row: &Row| Line {
         name: row.name(),
         count: row.number(1),

@@ -2,15 +2,16 @@
 
 mod gather;
 mod layout;
-mod names;
-mod rows;
+mod lines;
 mod waiting;
 
 use anyhow::Result;
 
 use super::{
+    classes::Section,
     options::Reading,
     output::Stream,
+    progress::Progress,
     render::{self, Format},
 };
 use crate::{
@@ -22,43 +23,6 @@ use crate::{
 pub struct Args {
     #[command(flatten)]
     reading: Reading,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Section {
-    Deadlock,
-    Classes,
-    Locks,
-    Holds,
-    Futexes,
-    Files,
-    Sockets,
-    Pipes,
-    Functions,
-    Statements,
-    SetApart,
-    Blocked,
-    Lost,
-}
-
-impl Section {
-    const fn key(self) -> &'static str {
-        match self {
-            Self::Deadlock => "deadlock",
-            Self::Classes => "class",
-            Self::Locks => "lock",
-            Self::Holds => "hold",
-            Self::Futexes => "futex",
-            Self::Files => "file",
-            Self::Sockets => "socket",
-            Self::Pipes => "pipe",
-            Self::Functions => "function",
-            Self::Statements => "statement",
-            Self::SetApart => "set_apart",
-            Self::Blocked => "blocked",
-            Self::Lost => "lost",
-        }
-    }
 }
 
 /// Times are picoseconds.
@@ -98,7 +62,7 @@ pub fn main(args: &Args) -> Result<()> {
 }
 
 pub fn print(database: &mut dyn Database, stream: Stream) -> Result<()> {
-    let report = gather::report(database)?;
+    let report = Progress::during("reading symbols and lines", || gather::report(database))?;
     stream.write(&layout::text(&report, stream.width().unwrap_or(140), stream.takes_color()))
 }
 

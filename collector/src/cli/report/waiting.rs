@@ -2,12 +2,15 @@
 
 use anyhow::Result;
 
-use super::{
-    Line, Part, Section,
-    names::{class_of, short_name},
-    rows::{Row, rows},
+use super::{Line, Part, Section};
+use crate::{
+    cli::{
+        classes::{class_of, is_idle, short_name},
+        render::plural,
+        rows::{Row, rows},
+    },
+    sql::Database,
 };
-use crate::{cli::render::plural, sql::Database};
 
 /// A part for each cycle, with its threads in the order in which they wait for each other.
 pub fn deadlocks(database: &mut dyn Database) -> Result<Vec<Part>> {
@@ -49,8 +52,7 @@ pub fn blocked(database: &mut dyn Database, notes: &mut Vec<String>) -> Result<P
          FROM events_waits_current w LEFT JOIN threads USING (THREAD_ID) WHERE END_EVENT_ID IS NULL \
          ORDER BY TIMER_ELAPSED IS NOT NULL, TIMER_ELAPSED DESC",
     )?;
-    let (idle, mut busy): (Vec<_>, Vec<_>) =
-        waiting.iter().partition(|row| class_of(&row.name()).1 == Section::SetApart);
+    let (idle, mut busy): (Vec<_>, Vec<_>) = waiting.iter().partition(|row| is_idle(&row.name()));
     if !idle.is_empty() {
         let verb = if idle.len() == 1 { "is" } else { "are" };
         notes.push(format!(

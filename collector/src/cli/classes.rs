@@ -1,6 +1,41 @@
-//! What the report calls an instrument, and where it puts it.
+//! What an instrument is called for people, and the section of the report in which it belongs.
 
-use super::Section;
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Section {
+    Deadlock,
+    Classes,
+    Locks,
+    Holds,
+    Futexes,
+    Files,
+    Sockets,
+    Pipes,
+    Functions,
+    Statements,
+    SetApart,
+    Blocked,
+    Lost,
+}
+
+impl Section {
+    pub const fn key(self) -> &'static str {
+        match self {
+            Self::Deadlock => "deadlock",
+            Self::Classes => "class",
+            Self::Locks => "lock",
+            Self::Holds => "hold",
+            Self::Futexes => "futex",
+            Self::Files => "file",
+            Self::Sockets => "socket",
+            Self::Pipes => "pipe",
+            Self::Functions => "function",
+            Self::Statements => "statement",
+            Self::SetApart => "set_apart",
+            Self::Blocked => "blocked",
+            Self::Lost => "lost",
+        }
+    }
+}
 
 /// The start of an instrument's name, its class, and the section for that class.
 const CLASSES: &[(&str, &str, Section)] = &[
@@ -25,6 +60,11 @@ const CLASSES: &[(&str, &str, Section)] = &[
 pub fn class_of(instrument: &str) -> (&'static str, Section) {
     let class = CLASSES.iter().find(|(prefix, ..)| instrument.starts_with(prefix));
     class.map_or(("functions", Section::Functions), |&(_, class, section)| (class, section))
+}
+
+/// Whether threads with nothing to do spend their time in it.
+pub fn is_idle(instrument: &str) -> bool {
+    class_of(instrument).1 == Section::SetApart
 }
 
 /// `mutex hot_lock`, `mutex (no symbol)`, `file lock (flock)`

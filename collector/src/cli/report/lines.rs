@@ -1,27 +1,11 @@
 //! From the rows of a query to the lines of a part.
 
-use anyhow::Result;
-
 use super::{Line, Part, Section};
-use crate::{sql::Database, tables::Value};
-
-pub struct Row(pub Vec<Value>);
+use crate::cli::rows::Row;
 
 impl Row {
-    pub fn text(&self, at: usize) -> Option<String> {
-        self.0.get(at).filter(|value| **value != Value::Null).map(Value::to_string)
-    }
-
-    pub fn name(&self) -> String {
-        self.text(0).unwrap_or_default()
-    }
-
-    pub fn number(&self, at: usize) -> Option<f64> {
-        self.0.get(at)?.as_number()
-    }
-
     /// For a row that begins with a name and [`TOTALS`].
-    pub fn line(&self) -> Line {
+    pub(super) fn line(&self) -> Line {
         Line {
             name: self.name(),
             count: self.number(1),
@@ -32,7 +16,7 @@ impl Row {
     }
 
     /// For a row of [`used_instruments`].
-    pub fn line_with_quantiles(&self) -> Line {
+    pub(super) fn line_with_quantiles(&self) -> Line {
         Line { quantiles: [4, 5, 6, 7].map(|at| self.number(at)), ..self.line() }
     }
 }
@@ -45,10 +29,6 @@ pub fn used_instruments(tier: &str) -> String {
 }
 
 pub const TOTALS: &str = "COUNT_STAR, SUM_TIMER_WAIT, MAX_TIMER_WAIT";
-
-pub fn rows(database: &mut dyn Database, sql: &str) -> Result<Vec<Row>> {
-    Ok(database.execute(sql)?.rows.into_iter().map(Row).collect())
-}
 
 /// Keeps the `limit` lines with the most time.
 pub fn top(section: Section, mut lines: Vec<Line>, limit: usize) -> Part {

@@ -1,0 +1,108 @@
+//! `waitscope top`
+
+mod chains;
+mod draw;
+mod sampler;
+mod state;
+mod views;
+
+use std::{
+    io::IsTerminal as _,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc,
+    },
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context as _, Result, ensure};
+use ratatui::{
+    DefaultTerminal,
+    crossterm::event::{self, Event, KeyEventKind},
+};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+
+use self::{
+    sampler::{Order, Sample},
+    state::{Action, State},
+};
+use super::{
+    agent::Choice, options::Source, output::Stream, settings::Settings, tracing::Prepared,
+};
+use crate::store::variables::Variables;
+
+#[derive(clap::Args)]
+#[command(mut_group("Choice", |group| group.required(false).conflicts_with_all(["socket", "snapshot"])))]
+pub struct Args {
+    #[command(flatten)]
+    choice: Option<Choice>,
+    /// When it attaches by itself: also count the calls that do not block, as for `agent`
+    #[arg(long, value_name = "FAMILY,...", requires = "Choice")]
+    uprobes: Vec<String>,
+    #[command(flatten)]
+    source: Source,
+}
+
+pub fn main(args: Args) -> Result<()> {
+    ensure!(
+        std::io::stdin().is_terminal() && Stream::Out.is_capable(),
+        "top needs a terminal; `waitscope report` prints the same once"
+    );
+    let stopped = Arc::new(AtomicBool::new(false));
+    for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+        signal_hook::flag::register(signal, Arc::clone(&stopped))?;
+    }
+    let Some(choice) = args.choice else { return watch(args.source, &stopped) };
+    let mut settings = Settings { quiet: true, ..Settings::default() };
+    args.uprobes.iter().try_for_each(|list| settings.add_uprobes(list)).context("--uprobes")?;
+    let (scope, _) = choice.scope()?;
+    let serving = Prepared::new(settings, Variables::default(), || ())?.attach(scope)?;
+    watch(Source::socket(serving.socket.clone()), &stopped).and(serving.finish(Stream::Out))
+}
+
+/// Puts the terminal back however the view ends. ratatui does so for a panic.
+struct Screen(DefaultTerminal);
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        let _ = self.0.show_cursor();
+        let _ = ratatui::try_restore();
+    }
+}
+
+fn watch(source: Source, stopped: &AtomicBool) -> Result<()> {
+    // Queries can be slow, and keys must not wait for them.
+    let ((orders, inbox), (outbox, samples)) =
+        (mpsc::channel::<Order>(), mpsc::channel::<Result<Sample>>());
+    thread::Builder::new()
+        .name("sampler".into())
+        .spawn(move || sampler::run(&source, &inbox, &outbox))?;
+    let mut state =
+        State::new(samples.recv().context("no sample came")??, Stream::Out.takes_color());
+    let (mut screen, mut changed) = (Screen(ratatui::try_init()?), true);
+    while !stopped.load(Relaxed) {
+        for sample in samples.try_iter() {
+            state.take(sample?);
+            changed = true;
+        }
+        if std::mem::take(&mut changed) {
+            screen.0.draw(|frame| draw::all(frame, &mut state))?;
+        }
+        if event::poll(Duration::from_millis(50))? {
+            changed = true;
+            if let Event::Key(key) = event::read()?
+                && key.kind == KeyEventKind::Press
+            {
+                match state.press(key) {
+                    Action::Quit => break,
+                    // If the sampler has gone, its error is on its way.
+                    Action::Order(order) => _ = orders.send(order),
+                    Action::None => {}
+                }
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,206 @@
+//! A client's commands, once it has logged in.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+
+use super::{
+    Login, Prepared,
+    login::refuse,
+    packet::{Fields, Packet, Received, Wire},
+    reply::{self, Kind},
+};
+use crate::{
+    serve::door::Ticket,
+    sql::{
+        self, Answer, Cause, Command, Database as _, LONGEST_STATEMENT, STATEMENT_TOO_LONG, Session,
+    },
+    tables, text,
+};
+
+const QUIT: u8 = 0x01;
+const INIT_DB: u8 = 0x02;
+const QUERY: u8 = 0x03;
+const FIELD_LIST: u8 = 0x04;
+const STATISTICS: u8 = 0x09;
+const PROCESS_KILL: u8 = 0x0c;
+const PING: u8 = 0x0e;
+const PREPARE: u8 = 0x16;
+const EXECUTE: u8 = 0x17;
+const SEND_LONG_DATA: u8 = 0x18;
+const CLOSE: u8 = 0x19;
+const RESET: u8 = 0x1a;
+const RESET_CONNECTION: u8 = 0x1f;
+
+const MOST_PREPARED: usize = 256;
+const MOST_PREPARED_BYTES: usize = 4 << 20;
+
+struct Conversation<'a> {
+    wire: Wire,
+    ticket: &'a Ticket,
+    login: &'a Login,
+    session: Session,
+    prepared: HashMap<u64, Prepared>,
+    last_prepared: u32,
+}
+
+fn open(ticket: &Ticket, login: &Login) -> Result<Session> {
+    let mut session = ticket.session()?;
+    session.introduce(ticket.id, &login.user)?;
+    if let Some(name) = &login.database {
+        session.use_database(name)?;
+    }
+    Ok(session)
+}
+
+pub fn serve(mut wire: Wire, ticket: &Ticket, login: &Login) -> Result<()> {
+    let session = open(ticket, login).or_else(|error| {
+        refuse(&mut wire, reply::code_of(Cause::of(&error)), &error.to_string())
+    })?;
+    wire.send(reply::ok(0, 0))?;
+    let mut it =
+        Conversation { wire, ticket, login, session, prepared: HashMap::new(), last_prepared: 0 };
+    loop {
+        match it.wire.receive(LONGEST_STATEMENT + 1)? {
+            Received::Closed => return Ok(()),
+            Received::TooLong => {
+                return refuse(&mut it.wire, reply::PACKET_TOO_LARGE, STATEMENT_TOO_LONG);
+            }
+            Received::Packet(packet) => match packet.split_first() {
+                None | Some((&QUIT, _)) => return Ok(()),
+                Some((&command, rest)) => it.obey(command, Fields(rest))?,
+            },
+        }
+    }
+}
+
+impl Conversation<'_> {
+    fn obey(&mut self, command: u8, mut fields: Fields<'_>) -> Result<()> {
+        let done = |result: Result<()>| {
+            result.map_or_else(|error| reply::failure(&error), |()| reply::ok(0, 0))
+        };
+        let reply = match command {
+            QUERY => return self.run(&text::from_bytes(fields.0), false),
+            PREPARE => return self.prepare(text::from_bytes(fields.0)),
+            EXECUTE | SEND_LONG_DATA | CLOSE | RESET => return self.use_prepared(command, fields),
+            FIELD_LIST => return self.list_fields(&text::from_bytes(fields.terminated())),
+            INIT_DB => done(self.session.use_database(&text::from_bytes(fields.0))),
+            PROCESS_KILL => self.kill(fields.fixed(4)?, true),
+            PING => reply::ok(0, 0),
+            STATISTICS => Packet::default()
+                .bytes(format!("Uptime: {}", self.ticket.store().uptime().0 / 1_000_000_000)),
+            RESET_CONNECTION => {
+                self.prepared.clear();
+                done(open(self.ticket, self.login).map(|session| self.session = session))
+            }
+            _ => {
+                reply::error(reply::UNKNOWN_COMMAND, &format!("command {command} is not supported"))
+            }
+        };
+        self.wire.send(reply)
+    }
+
+    fn run(&mut self, sql: &str, binary: bool) -> Result<()> {
+        if let Ok(Command::Kill { id, connection }) = sql::translate(sql) {
+            return self.wire.send(self.kill(id, connection));
+        }
+        self.ticket.begin_statement();
+        let sent = match self.session.execute(sql) {
+            Ok(answer) => reply::answer(&mut self.wire, &answer, binary),
+            Err(error) => self.wire.send(reply::failure(&error)),
+        };
+        sql::release_spare();
+        sent
+    }
+
+    fn kill(&self, id: u64, connection: bool) -> Packet {
+        match id.try_into().ok().and_then(|id| self.ticket.kill(id, connection)) {
+            Some(true) => reply::ok(0, 0),
+            Some(false) => {
+                reply::error(reply::KILL_DENIED, &format!("connection {id} is another user's"))
+            }
+            None => reply::error(
+                reply::NO_SUCH_THREAD,
+                &format!("there is no connection {id}; KILL never ends a target's thread"),
+            ),
+        }
+    }
+
+    fn list_fields(&mut self, table: &str) -> Result<()> {
+        let relation = match tables::find(table) {
+            Ok(relation) => relation,
+            Err(error) => {
+                return self
+                    .wire
+                    .send(reply::error(reply::code_of(Cause::UnknownTable), &error.to_string()));
+            }
+        };
+        for column in &relation.columns {
+            let kind = Kind::of(Some(column.kind.sql()), [].iter());
+            // Then its default, which is NULL.
+            self.wire.send(reply::column(&relation.name, &column.name, kind).bytes([0xfb]))?;
+        }
+        self.wire.send(reply::end())
+    }
+
+    fn has_room(&self) -> bool {
+        self.prepared.values().map(Prepared::bytes).sum::<usize>() < MOST_PREPARED_BYTES
+    }
+
+    fn prepare(&mut self, sql: String) -> Result<()> {
+        let heading = match self.session.heading_of(&sql) {
+            Ok(heading) => heading,
+            Err(error) => return self.wire.send(reply::failure(&error)),
+        };
+        let statement = Prepared::new(sql);
+        let parameters =
+            Answer { columns: vec!["?".to_owned(); statement.parameters()], ..Answer::default() };
+        if self.prepared.len() >= MOST_PREPARED
+            || !self.has_room()
+            || statement.parameters() > u16::MAX.into()
+        {
+            return self.wire.send(reply::error(
+                reply::TOO_MANY_STATEMENTS,
+                "too many prepared statements or parameters; close some",
+            ));
+        }
+        self.last_prepared = self.last_prepared.wrapping_add(1);
+        self.prepared.insert(self.last_prepared.into(), statement);
+        let counts = [&heading, &parameters].map(|it| it.columns.len() as u64);
+        self.wire.send(
+            Packet::of(0)
+                .fixed(4, self.last_prepared)
+                .fixed(2, counts[0])
+                .fixed(2, counts[1])
+                .bytes([0; 3]),
+        )?;
+        for columns in [parameters, heading].iter().filter(|it| !it.columns.is_empty()) {
+            reply::heading(&mut self.wire, columns)?;
+        }
+        Ok(())
+    }
+
+    fn use_prepared(&mut self, command: u8, mut fields: Fields<'_>) -> Result<()> {
+        let (id, room) = (fields.fixed(4)?, self.has_room());
+        match (command, self.prepared.get_mut(&id)) {
+            (CLOSE, _) => _ = self.prepared.remove(&id),
+            (SEND_LONG_DATA, Some(statement)) => statement.append(fields, room),
+            (SEND_LONG_DATA, None) => {}
+            (_, None) => self.wire.send(reply::error(
+                reply::UNKNOWN_STATEMENT,
+                &format!("there is no prepared statement {id}"),
+            ))?,
+            (RESET, Some(statement)) => {
+                statement.reset();
+                self.wire.send(reply::ok(0, 0))?;
+            }
+            (_, Some(statement)) => match statement.bind(fields) {
+                Ok(sql) => self.run(&sql, true)?,
+                Err(error) => {
+                    self.wire.send(reply::error(reply::WRONG_ARGUMENTS, &error.to_string()))?
+                }
+            },
+        }
+        Ok(())
+    }
+}

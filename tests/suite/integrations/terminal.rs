@@ -1,0 +1,200 @@
+//! `top`, the prompt and progress, in a real terminal.
+
+use std::time::{Duration, Instant};
+
+use crate::harness::{Lab, binary, refuses, site, succeed};
+
+/// A shell in a tmux of its own, 80 by 24.
+pub struct Terminal<'a>(&'a Lab);
+
+impl<'a> Terminal<'a> {
+    pub fn new(lab: &'a Lab, command: &str) -> Self {
+        let terminal = Self(lab);
+        terminal.tmux(&["new-session", "-d", "-x80", "-y24", "PS1='$ ' exec sh"]);
+        terminal.keys(&[
+            &format!("waitscope() {{ {} \"$@\"; }}; clear; {command}", binary().display()),
+            "Enter",
+        ]);
+        terminal
+    }
+
+    fn tmux(&self, arguments: &[&str]) -> String {
+        let mut command = self.0.command("tmux");
+        command.env("HOME", self.0.path("")).env("LANG", "C.UTF-8").env_remove("NO_COLOR");
+        succeed(command.args(["-u", "-f/dev/null", "-S", &self.0.path("tmux")]).args(arguments))
+    }
+
+    pub fn keys(&self, keys: &[&str]) {
+        self.tmux(&[&["send-keys"], keys].concat());
+    }
+
+    pub fn screen(&self) -> String {
+        self.tmux(&["capture-pane", "-p", "-J"])
+    }
+
+    #[track_caller]
+    fn until(&self, what: &str, holds: impl Fn(&str) -> bool) -> String {
+        let deadline = Instant::now() + Duration::from_secs(30);
+        loop {
+            let screen = self.screen();
+            if holds(&screen) {
+                return screen;
+            }
+            assert!(Instant::now() < deadline, "never saw {what} in\n{screen}");
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    #[track_caller]
+    pub fn shows(&self, text: &str) -> String {
+        self.until(text, |screen| screen.contains(text))
+    }
+
+    #[track_caller]
+    fn shows_line(&self, parts: &[&str]) {
+        self.until(&parts.join(" "), |screen| {
+            screen.lines().any(|line| parts.iter().all(|part| line.contains(part)))
+        });
+    }
+
+    fn has_color(&self) -> bool {
+        let styled = self.tmux(&["capture-pane", "-p", "-e"]);
+        ["[31m", "[34m", "[38;5"].iter().any(|code| styled.contains(code))
+    }
+
+    #[track_caller]
+    fn assert_restored(&self) {
+        self.until("the shell", |screen| !screen.contains("Instruments"));
+        self.keys(&["echo modes: $(stty -a | grep -Eo -- '-?(icanon|echo) ')", "Enter"]);
+        self.shows("modes: icanon echo");
+        assert_eq!(self.tmux(&["display", "-p", "#{alternate_on} #{cursor_flag}"]), "0 1\n");
+    }
+}
+
+impl Drop for Terminal<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.command("tmux").args(["-S", &self.0.path("tmux"), "kill-server"]).output();
+    }
+}
+
+#[test]
+fn top_leads_from_a_lock_to_its_line_and_switches_instruments() {
+    let lab = lab!("tmux");
+    let (mut puppet, agent) = lab.trace("locks", &[]);
+    puppet.step("hot 2");
+    let waiter = puppet.step("hold");
+    let terminal = Terminal::new(&lab, "waitscope top");
+    // One thread does nothing but wait, so a second passes in each second.
+    let one_thread = |name: &str| {
+        let steady = |line: &str| {
+            [" 1.00 s", " 1.01 s", " 999 ms", " 998 ms"].iter().any(|rate| line.contains(rate))
+        };
+        terminal
+            .until(name, |screen| screen.lines().any(|line| line.contains(name) && steady(line)))
+    };
+    one_thread("locks/hot_lock");
+    terminal.shows_line(&["locks ", "█", "peak"]);
+    assert!(terminal.has_color());
+    terminal.keys(&["2"]);
+    one_thread(&format!("locks ({waiter})"));
+    terminal.keys(&["3"]);
+    one_thread("mutex hot_lock");
+    terminal.keys(&["Enter"]);
+    terminal.shows_line(&[" 2  ", &site("locks.c", "mutex")]);
+    terminal.shows(&format!("take ({})", site("locks.c", "mutex")));
+    terminal.keys(&["6"]);
+    terminal.shows(&format!("locks ({}) is in the way of", puppet.pid()));
+    terminal.keys(&["4"]);
+    terminal.shows_line(&["/proc/", "/syscall"]);
+
+    terminal.keys(&["1", "/", "idle/*P", "Enter"]);
+    let screen = terminal.until("two instruments", |screen| screen.matches("wait/").count() == 2);
+    assert!(screen.find("idle/sleep") < screen.find("idle/poll"), "{screen}");
+    terminal.keys(&["s", "s", "s"]);
+    terminal.until("them by name", |screen| {
+        screen.contains("name▾") && screen.find("idle/poll") < screen.find("idle/sleep")
+    });
+    terminal.keys(&["e"]);
+    terminal.shows_line(&["wait/idle/poll", "off"]);
+    assert_rows!(
+        agent,
+        "SELECT NAME FROM setup_instruments WHERE ENABLED = 'NO'",
+        [["wait/idle/poll"]]
+    );
+    terminal.keys(&["?"]);
+    terminal.shows("idle time: sleeps, polls, joins and condition waits.");
+    terminal.keys(&["x"]);
+
+    for (width, height) in [("5", "2"), ("120", "40")] {
+        terminal.tmux(&["resize-window", "-x", width, "-y", height]);
+    }
+    terminal.until("40 lines", |screen| {
+        screen.lines().nth(39).is_some_and(|line| line.starts_with("? help"))
+    });
+    terminal.keys(&["q"]);
+    terminal.assert_restored();
+
+    terminal.keys(&["waitscope top", "Enter"]);
+    terminal.shows("Instruments");
+    drop(agent);
+    terminal.shows("the agent has stopped");
+    terminal.assert_restored();
+}
+
+#[test]
+fn top_attaches_by_itself_and_shows_a_deadlock_and_hostile_names_without_color() {
+    let lab = lab!("tmux");
+    let (mut stuck, mut io) =
+        (lab.start(&lab.compile("tangle", &["-g"])), lab.start(&lab.compile("io", &[])));
+    refuses(&mut lab.waitscope(&["top"]), "top needs a terminal");
+    stuck.step("cycle 2");
+    let terminal = Terminal::new(
+        &lab,
+        &format!("export NO_COLOR=1; waitscope top --pid {},{}", stuck.pid(), io.pid()),
+    );
+    terminal.shows("DEADLOCK of 2 threads");
+    assert!(!terminal.has_color());
+    io.step("hostile_names");
+    let port = io.step("tcp");
+    for (key, text) in [
+        ("2", r"=a\x1b[31m\n\xff"),
+        ("4", r"\x1b]0;x\x07"),
+        ("5", &format!("tcp 127.0.0.1:{port}")),
+        ("6", "DEADLOCK: behind"),
+    ] {
+        terminal.keys(&[key]);
+        terminal.shows(text);
+    }
+    let socket = std::fs::read_dir(lab.path("sockets")).unwrap().next().unwrap().unwrap().path();
+    let pid = socket.file_stem().unwrap().to_str().unwrap().parse().unwrap();
+    nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), nix::sys::signal::SIGTERM).unwrap();
+    terminal.assert_restored();
+    assert!(!socket.exists());
+}
+
+#[test]
+fn the_prompt_completes_names_and_remembers() {
+    let lab = lab!("tmux");
+    let (_puppet, _agent) = lab.trace("io", &[]);
+    let terminal = Terminal::new(&lab, "waitscope query");
+    terminal.shows("waitscope> ");
+    terminal.keys(&["select 6 * 7 from processe", "Tab", " where total_t", "Tab", "\\;", "Enter"]);
+    assert!(terminal.shows(" 42 |").contains("from processes where TOTAL_THREADS;"));
+    terminal.keys(&["C-d"]);
+    terminal.shows("\n$ ");
+    terminal.keys(&["clear; waitscope query", "Enter"]);
+    terminal
+        .until("a new prompt", |screen| screen.contains("waitscope> ") && !screen.contains("42 |"));
+    terminal.keys(&["Up"]);
+    terminal.shows("select 6 * 7");
+}
+
+#[test]
+fn a_duration_shows_its_progress_and_leaves_no_trace_of_it() {
+    let lab = lab!("tmux");
+    let puppet = lab.start(&lab.compile("io", &[]));
+    let terminal =
+        Terminal::new(&lab, &format!("waitscope agent --pid {} --duration 3s", puppet.pid()));
+    terminal.shows_line(&["#.", "s of 3 s", "events"]);
+    assert!(!terminal.shows("Nothing was lost").contains("s of 3 s"));
+}
