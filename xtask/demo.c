@@ -3,10 +3,11 @@
 #include <fcntl.h>
 #include <pthread.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
 
-enum { TELLERS = 4, SECONDS = 1 };
+enum { TELLERS = 4 };
 
 static pthread_mutex_t ledger_lock = PTHREAD_MUTEX_INITIALIZER;
 static int journal;
@@ -22,8 +23,9 @@ static void deposit(void) {
 static void commit(void) {
     static const char page[64 * 1024];
     pthread_mutex_lock(&ledger_lock);
-    if (pwrite(journal, page, sizeof page, 0) < 0 || fsync(journal) < 0)
+    if (pwrite(journal, page, sizeof page, 0) < 0)
         perror("journal");
+    fsync(journal);
     pthread_mutex_unlock(&ledger_lock);
 }
 
@@ -40,8 +42,8 @@ static void *teller(void *commits) {
 }
 
 int main(int argc, char **argv) {
-    if (argc != 2) {
-        fputs("usage: demo JOURNAL\n", stderr);
+    if (argc < 2) {
+        fputs("usage: demo JOURNAL [SECONDS]\n", stderr);
         return 2;
     }
     journal = open(argv[1], O_WRONLY | O_CREAT | O_TRUNC, 0600);
@@ -52,7 +54,7 @@ int main(int argc, char **argv) {
     pthread_t tellers[TELLERS];
     for (long i = 0; i < TELLERS; i++)
         pthread_create(&tellers[i], NULL, teller, i == 0 ? &journal : NULL);
-    sleep(SECONDS);
+    sleep(argc > 2 ? atoi(argv[2]) : 1);
     closing = 1;
     for (int i = 0; i < TELLERS; i++)
         pthread_join(tellers[i], NULL);

@@ -98,6 +98,13 @@ pub const fn arc_size<T>() -> usize {
     2 * size_of::<usize>() + size_of::<T>()
 }
 
+/// Huge pages would make 2 MiB resident for each thread's stack and each arena, and undo
+/// [`release_spare`]. A child inherits the choice, so the command of `run` is forked before.
+pub fn refuse_huge_pages() {
+    // A failure costs only memory.
+    let _ = nix::sys::prctl::set_thp_disable(true);
+}
+
 /// Gives the kernel what the allocator is keeping after a large and passing need.
 pub fn release_spare() {
     #[cfg(target_env = "gnu")]

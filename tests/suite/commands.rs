@@ -22,7 +22,7 @@ fn run_leaves_the_command_its_streams_its_signals_and_its_status() {
     assert!(text(&output.stderr).starts_with("waitscope: sh (pid "));
 
     // Signals 1 to 28. Those from 32 on include glibc's own, which depend on how a process is spawned.
-    let state = "grep -E 'SigIgn|SigBlk' /proc/self/status | grep -o '.......$'; ulimit -n; ls /proc/self/fd";
+    let state = "grep -E 'SigIgn|SigBlk' /proc/self/status | grep -o '.......$'; grep THP /proc/self/status; ulimit -n; ls /proc/self/fd";
     let traced = succeed(&mut lab.waitscope(&["run", "sh", "-c", state]));
     assert_eq!(traced, succeed(lab.command("sh").args(["-c", state])));
 

@@ -22,6 +22,7 @@ fn each_limit_refuses_by_name_and_gives_its_memory_back() {
         lab.trace("io", &["--set=max_query_memory=16M", "--set=max_query_time=0"]);
     puppet.step("writes 3000");
     agent.print(&["report"]);
+    assert_eq!(agent.process.status("THP_enabled"), 0);
     let before = agent.process.status("RssAnon");
 
     let long = format!("SELECT '{}'", "x".repeat(1 << 20));

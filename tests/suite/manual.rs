@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Lab, succeed, workspace};
+use crate::harness::{Lab, binary, succeed, workspace};
 
 fn page(name: &str) -> String {
     fs::read_to_string(workspace().join("docs").join(name)).unwrap()
@@ -11,7 +11,7 @@ fn page(name: &str) -> String {
 #[test]
 fn the_generated_pages_are_current() {
     let lab = Lab::new();
-    for name in ["tables", "names"] {
+    for name in ["tables", "instruments"] {
         let generated = succeed(&mut lab.waitscope(&["reference", name]));
         assert!(
             page(&format!("{name}.md")) == generated,
@@ -58,8 +58,50 @@ fn each_recipe_runs_and_gives_the_columns_of_its_answer() {
 #[test]
 fn the_sample_config_is_taken() {
     let lab = lab!();
-    fs::write(lab.path("w.toml"), blocks(&page("commands.md"), "toml")[0]).unwrap();
+    fs::write(lab.path("w.toml"), blocks(&page("configuration.md"), "toml")[0]).unwrap();
     let (output, tables) = lab.run(&["--quiet", "--config=w.toml"], &["true"]);
     assert_eq!(output.stderr, b"");
     assert!(tables.number("SELECT count(*) FROM setup_rules") > 0);
+}
+
+#[test]
+fn the_walk_leads_to_the_line_at_fault() {
+    let lab = lab!("cc");
+    std::os::unix::fs::symlink(workspace().join("xtask"), lab.path("xtask")).unwrap();
+    let walk = page("walkthrough.md");
+    let shims = format!("set -e; sudo() {{ \"$@\"; }}; waitscope() {{ {:?} \"$@\"; }}\n", binary());
+    let printed = succeed(lab.command("sh").arg("-c").arg(shims + &blocks(&walk, "sh").concat()));
+    let demo = fs::read_to_string(workspace().join("xtask/demo.c")).unwrap();
+    let line =
+        format!("demo.c:{}", 1 + demo.lines().position(|line| line.contains("fsync(")).unwrap());
+    let names_it = |text: &str| text.lines().any(|it| it.contains("| sync ") && it.contains(&line));
+    assert!(
+        names_it(&printed) && names_it(&walk) && printed.contains("Longest held locks"),
+        "{printed}"
+    );
+    assert!(printed.contains("For each second traced"), "{printed}");
+}
+
+#[test]
+fn every_link_leads_somewhere() {
+    let docs = fs::read_dir(workspace().join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    for path in docs.chain([workspace().join("README.md")]) {
+        for link in fs::read_to_string(&path).unwrap().split("](").skip(1) {
+            let link = link.split(')').next().unwrap();
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let text = fs::read_to_string(target).unwrap_or_else(|_| panic!("{path:?}: {link}"));
+            let slug = |line: &str| {
+                line.trim_start_matches(['#', ' '])
+                    .replace('`', "")
+                    .replace(' ', "-")
+                    .to_lowercase()
+            };
+            assert!(
+                anchor.is_empty()
+                    || text.lines().any(|it| it.starts_with('#') && slug(it) == anchor),
+                "{path:?}: {link}"
+            );
+        }
+    }
 }

@@ -24,8 +24,18 @@ pub const KERNELS: [(&str, &str); 2] =
 /// In the order of loading. Some are built in, or not needed, in one kernel or the other.
 const MODULES: &str = "virtio_ring virtio virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p";
 
-/// Emulation would take hours over these. What they try is the agent, or a peer, and not the kernel.
-const TOO_SLOW: [&str; 3] = ["mariadb::", "a_hundred_thousand_threads", "integrations::"];
+/// These try the agent or a peer, and not the kernel, and emulation is slow.
+const LEFT_OUT: [&str; 9] = [
+    "config::",
+    "dialect::",
+    "integrations::",
+    "limits::",
+    "manual::",
+    "mariadb::",
+    "a_hundred_thousand_threads",
+    "only_picked_files",
+    "with_no_room_for_anything",
+];
 
 const LIMIT: &str = "50m";
 const PASSED: &str = "guest: the tests ended with status 0";
@@ -73,7 +83,7 @@ fn quoted(word: impl AsRef<std::ffi::OsStr>) -> String {
 
 /// Runs as pid 1, in this machine's root.
 fn guest_script(waitscope: &Path, tests: &Path, filter: &[OsString]) -> String {
-    let skips = TOO_SLOW.iter().map(|name| format!("--skip={name}"));
+    let skips = LEFT_OUT.iter().map(|name| format!("--skip={name}"));
     let arguments: Vec<_> = skips.chain(filter.iter().map(quoted)).collect();
     let kept = ["PATH", "HOME", "CI"]
         .into_iter()

@@ -79,7 +79,7 @@ enum Command {
     /// Print a page of the manual that is generated from the code
     #[command(hide = true)]
     Reference {
-        #[arg(value_parser = ["tables", "names"])]
+        #[arg(value_parser = ["tables", "instruments", "names"])]
         page: String,
     },
 }

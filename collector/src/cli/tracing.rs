@@ -37,6 +37,7 @@ impl Prepared {
         mut variables: Variables,
         on_end: impl Fn() + Send + 'static,
     ) -> Result<Self> {
+        crate::memory::refuse_huge_pages();
         requirements::ensure_met()?;
         if let requirements::Check { found, remedy: Some(remedy), .. } = requirements::inspection()
         {

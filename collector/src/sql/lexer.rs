@@ -23,7 +23,10 @@ pub struct Token<'a> {
 impl Token<'_> {
     /// Whether it is this keyword, name or symbol.
     pub fn is(&self, word: &str) -> bool {
-        self.class != Class::Text && self.unquoted().eq_ignore_ascii_case(word)
+        // A name in backquotes is never punctuation.
+        let is_name = word.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_');
+        (self.class != Class::Text && (is_name || self.class != Class::Backquoted))
+            && self.unquoted().eq_ignore_ascii_case(word)
     }
 
     pub fn unquoted(&self) -> String {
@@ -137,6 +140,10 @@ mod tests {
         ];
         assert_eq!(found, expected);
         assert!(script.open);
+        assert!(
+            !tokens("`;` `(` `*` `=`")
+                .any(|it| [";", "(", "*", "="].iter().any(|sign| it.is(sign)))
+        );
     }
 
     proptest! {

@@ -44,6 +44,22 @@ fn a_flame_graph_adds_up_to_the_summaries_and_its_names_stay_text() {
 }
 
 #[test]
+fn a_flame_graph_has_short_waits_by_call_site() {
+    let lab = lab!();
+    let (mut puppet, agent) = lab.trace("io", &["--set=stack_threshold=10000000"]);
+    puppet.step("writes 500");
+    let (like, root) = ("wait/io/file/os/device", "[short waits, with no stack]");
+    let busiest = format!(
+        "FROM events_waits_summary_by_source WHERE EVENT_NAME = '{like}' AND COUNT_STAR = 500"
+    );
+    let source = agent.print(&["query", "--format=csv", &format!("SELECT SOURCE {busiest}")]);
+    let micros = agent.number(&format!("SELECT (SUM_TIMER_WAIT + 500000) DIV 1000000 {busiest}"));
+    let line = format!("{root};{};{like} {micros}", source.lines().last().unwrap());
+    let folded = agent.print(&["flame", "--format=folded", "--like", like]);
+    assert!(line.contains(";io.c:") && folded.lines().any(|it| it == line), "{line} in {folded}");
+}
+
+#[test]
 fn a_trace_has_a_named_track_for_each_thread() {
     let lab = lab!();
     let (mut puppet, agent) = lab.trace("io", &["--disable=%pseudo"]);
