@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::harness::{Lab, binary, refuses, site, succeed};
+use crate::harness::{Lab, binary, eventually, refuses, site, succeed};
 
 /// A shell in a tmux of its own, 80 by 24.
 pub struct Terminal<'a>(&'a Lab);
@@ -170,6 +170,33 @@ fn top_attaches_by_itself_and_shows_a_deadlock_and_hostile_names_without_color()
     nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), nix::sys::signal::SIGTERM).unwrap();
     terminal.assert_restored();
     assert!(!socket.exists());
+}
+
+#[test]
+fn nothing_outlives_its_terminal() {
+    let lab = lab!("tmux");
+    let (puppet, _agent) = lab.trace("io", &[]);
+    let attaching = format!("top --pid {}", puppet.pid());
+    for (command, ready) in
+        [("top", "Instruments"), (&attaching, "Instruments"), ("query", "waitscope> ")]
+    {
+        // In a session of its own it gets no SIGHUP.
+        for launcher in ["", "setsid -w"] {
+            let line =
+                format!("{launcher} sh -c 'echo $$ > pid; exec {} {command}'", binary().display());
+            let terminal = Terminal::new(&lab, &line);
+            terminal.shows(ready);
+            let stat =
+                format!("/proc/{}/stat", std::fs::read_to_string(lab.path("pid")).unwrap().trim());
+            drop(terminal);
+            eventually(&line, || {
+                !std::fs::read_to_string(&stat).is_ok_and(|it| !it.contains(") Z "))
+            });
+            assert_eq!(std::fs::read_dir(lab.path("sockets")).unwrap().count(), 1, "{line}");
+            // The next terminal must not find this one's server, which may still be leaving.
+            let _ = std::fs::remove_file(lab.path("tmux"));
+        }
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod chains;
 mod draw;
 mod sampler;
+mod screen;
 mod state;
 mod views;
 
@@ -14,18 +15,15 @@ use std::{
         mpsc,
     },
     thread,
-    time::Duration,
 };
 
 use anyhow::{Context as _, Result, ensure};
-use ratatui::{
-    DefaultTerminal,
-    crossterm::event::{self, Event, KeyEventKind},
-};
+use ratatui::crossterm::event::{Event, KeyEventKind};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use self::{
     sampler::{Order, Sample},
+    screen::Screen,
     state::{Action, State},
 };
 use super::{
@@ -62,16 +60,6 @@ pub fn main(args: Args) -> Result<()> {
     watch(Source::socket(serving.socket.clone()), &stopped).and(serving.finish(Stream::Out))
 }
 
-/// Puts the terminal back however the view ends. ratatui does so for a panic.
-struct Screen(DefaultTerminal);
-
-impl Drop for Screen {
-    fn drop(&mut self) {
-        let _ = self.0.show_cursor();
-        let _ = ratatui::try_restore();
-    }
-}
-
 fn watch(source: Source, stopped: &AtomicBool) -> Result<()> {
     // Queries can be slow, and keys must not wait for them.
     let ((orders, inbox), (outbox, samples)) =
@@ -81,18 +69,18 @@ fn watch(source: Source, stopped: &AtomicBool) -> Result<()> {
         .spawn(move || sampler::run(&source, &inbox, &outbox))?;
     let mut state =
         State::new(samples.recv().context("no sample came")??, Stream::Out.takes_color());
-    let (mut screen, mut changed) = (Screen(ratatui::try_init()?), true);
+    let (mut screen, mut changed) = (Screen::open()?, true);
     while !stopped.load(Relaxed) {
         for sample in samples.try_iter() {
             state.take(sample?);
             changed = true;
         }
         if std::mem::take(&mut changed) {
-            screen.0.draw(|frame| draw::all(frame, &mut state))?;
+            screen.draw(|frame| draw::all(frame, &mut state))?;
         }
-        if event::poll(Duration::from_millis(50))? {
+        if let Some(event) = screen.event()? {
             changed = true;
-            if let Event::Key(key) = event::read()?
+            if let Event::Key(key) = event
                 && key.kind == KeyEventKind::Press
             {
                 match state.press(key) {
