@@ -57,7 +57,7 @@ fn ask_until(
 pub fn run(lab: &Lab, length: Duration) -> Result<()> {
     // It stops by itself even if we die. Its sockets are Unix ones, so nothing leaves the machine.
     let stress = format!(
-        "read go; exec stress-ng --quiet --timeout {} --fork 1 --pthread 1 --pthread-max 64 --futex 1 --open 1 --open-max 256 --sock 1 --sock-domain unix",
+        "read go; exec stress-ng --quiet --timeout {} --fork 1 --pthread 1 --pthread-max 64 --futex 1 --open 1 --open-max 256 --sockpair 1 --sockfd 1",
         length.as_secs() + 30
     );
     lab.command("stress-ng")?;

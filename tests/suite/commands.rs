@@ -9,7 +9,7 @@ use std::{
 
 use nix::{pty::Winsize, sys::signal::Signal};
 
-use crate::harness::{Running, eventually, refuses, succeed, text, with_input};
+use crate::harness::{Running, eventually, refuses, succeed, text, with_input, workspace};
 
 #[test]
 fn run_leaves_the_command_its_streams_its_signals_and_its_status() {
@@ -97,6 +97,28 @@ fn a_snapshot_is_plain_sqlite_with_every_table() {
     refuses(&mut snapshot.command(&["query", "DELETE FROM threads"]), "a snapshot is read-only");
     sqlite("PRAGMA user_version = 99");
     refuses(&mut snapshot.command(&["report"]), "needs a newer waitscope");
+}
+
+/// The file is what the first release saved from the demo, and must never be made again.
+#[test]
+fn a_released_snapshot_opens_whole() {
+    let lab = lab!("sqlite3", "xz");
+    fs::copy(workspace().join("tests/snapshots/version-1.db.xz"), lab.path("old.db.xz")).unwrap();
+    succeed(lab.command("xz").args(["-d", "old.db.xz"]));
+    let (sqlite, old) =
+        (|sql: &str| succeed(lab.command("sqlite3").args(["old.db", sql])), lab.snapshot("old.db"));
+    let tables = sqlite("SELECT name FROM sqlite_schema WHERE type = 'table'");
+    let counts: Vec<_> =
+        tables.lines().map(|name| format!("SELECT count(*) AS n FROM `{name}`")).collect();
+    let counts = counts.join(" UNION ALL ");
+    assert_eq!(
+        old.print(&["query", "--format=csv", &counts]).replace('\r', ""),
+        format!("n\n{}", sqlite(&counts))
+    );
+    for command in [&["report"][..], &["flame", "--format=folded"]] {
+        assert!(old.print(command).contains("demo.c:18"), "{command:?}");
+    }
+    refuses(&mut old.command(&["show", "processlist"]), "it is newer than this snapshot");
 }
 
 fn on_terminal(mut command: Command, columns: u16) -> String {

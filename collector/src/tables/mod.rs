@@ -59,6 +59,9 @@ pub fn named(name: &str) -> Option<&'static Relation> {
 }
 
 pub fn unknown(name: &str) -> String {
+    if named(name).is_some() {
+        return format!("unknown table '{name}': it is newer than this snapshot");
+    }
     let names = RELATIONS.iter().map(|relation| relation.name.as_str());
     format!("unknown table '{name}'{}", text::suggestion(name, names))
 }

@@ -80,7 +80,7 @@ pub fn names_page() -> String {
     }
     page.push_str(
         "\n## Variables\n\n\
-         Set with `--set NAME=VALUE`; [accounting](accounting.md#sizing) has the rules. A lost counter is\n\
+         Set with `--set NAME=VALUE`; [configuration](configuration.md#sizing) has the rules. A lost counter is\n\
          `Performance_schema_*_lost`, and a memory instrument is `memory/performance_schema/*`.\n\n\
          | name | sizes or sets | default | -1 is | lost counter | memory instrument |\n\
          |---|---|---|---|---|---|\n",
