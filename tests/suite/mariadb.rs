@@ -200,7 +200,8 @@ fn our_columns_are_mariadbs_in_its_order() {
             "SELECT COLUMN_NAME FROM information_schema.COLUMNS WHERE TABLE_NAME = '{table}' \
              AND TABLE_SCHEMA IN ('performance_schema', 'sys') ORDER BY ORDINAL_POSITION"
         )));
-        if theirs.is_empty() {
+        // Ours is MySQL 8's table. MariaDB has only the view of that name in sys.
+        if theirs.is_empty() || table == "processlist" {
             continue;
         }
         let listed = |list: &'static [(&str, &str)]| {
