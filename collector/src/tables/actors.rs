@@ -76,24 +76,31 @@ pub fn relations() -> Vec<Relation> {
     ]
 }
 
+/// A thread in the columns of MySQL's list of connections.
+fn as_connection(table: Table<ActorRow>, prefix: &str) -> Table<ActorRow> {
+    let name = |name| format!("{prefix}{name}");
+    table
+        .column(name("ID"), Integer, |row| row.actor.tid)
+        .about("The same as THREAD_OS_ID")
+        .lookup(name("USER"), Text, |row, store| row.above(store, Level::User))
+        .lookup(name("HOST"), Text, |row, store| row.above(store, Level::Host))
+        .null(name("DB"), Text)
+        .null(name("COMMAND"), Name)
+        .null(name("TIME"), Integer)
+        .null(name("STATE"), Name)
+        .null(name("INFO"), Text)
+}
+
 fn threads() -> Relation {
-    Table::of(|store| rows(store, Level::Thread))
+    let table = Table::of(|store| rows(store, Level::Thread))
         .column("THREAD_ID", Integer, |row| row.actor.thread_id())
         .about("Our own number, never reused")
         .column("NAME", Name, |row| {
             format!("thread/{}/{}", row.label.detail.as_deref().unwrap_or_default(), row.label.name)
         })
         .about("`thread/PROCESS/THREAD`")
-        .column("TYPE", Name, |_| "FOREGROUND")
-        .column("PROCESSLIST_ID", Integer, |row| row.actor.tid)
-        .about("The same as THREAD_OS_ID")
-        .lookup("PROCESSLIST_USER", Text, |row, store| row.above(store, Level::User))
-        .lookup("PROCESSLIST_HOST", Text, |row, store| row.above(store, Level::Host))
-        .null("PROCESSLIST_DB", Text)
-        .null("PROCESSLIST_COMMAND", Name)
-        .null("PROCESSLIST_TIME", Integer)
-        .null("PROCESSLIST_STATE", Name)
-        .null("PROCESSLIST_INFO", Text)
+        .column("TYPE", Name, |_| "FOREGROUND");
+    as_connection(table, "PROCESSLIST_")
         .column("PARENT_THREAD_ID", Integer, |row| row.actor.parent_thread)
         .about("NULL if the thread's start was not seen")
         .null("ROLE", Text)
@@ -120,19 +127,11 @@ fn threads() -> Relation {
 }
 
 fn processlist() -> Relation {
-    Table::of(|store| {
+    let table = Table::of(|store| {
         rows(store, Level::Thread).into_iter().filter(|row| !row.actor.head.has_ended()).collect()
-    })
-    .column("ID", Integer, |row| row.actor.tid)
-    .about("THREAD_OS_ID")
-    .lookup("USER", Text, |row, store| row.above(store, Level::User))
-    .lookup("HOST", Text, |row, store| row.above(store, Level::Host))
-    .null("DB", Text)
-    .null("COMMAND", Name)
-    .null("TIME", Integer)
-    .null("STATE", Name)
-    .null("INFO", Text)
-    .named("processlist", "The live threads, for tools that expect MySQL's list of connections")
+    });
+    as_connection(table, "")
+        .named("processlist", "The live threads, for tools that expect MySQL's list of connections")
 }
 
 fn processes() -> Relation {
