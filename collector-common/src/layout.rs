@@ -12,8 +12,6 @@ macro_rules! layout {
         }
 
         impl KernelLayout {
-            pub const UNSET: Self = Self { $($field: 0,)+ };
-
             /// Fills each field from its path: a struct's name, then members, joined by dots.
             pub fn resolve<E>(mut offset: impl FnMut(&str) -> Result<u32, E>) -> Result<Self, E> {
                 Ok(Self { $($field: offset($path)?,)+ })
@@ -69,6 +67,9 @@ layout! {
     mount_vfsmount = "mount.mnt",
     mount_parent = "mount.mnt_parent",
     mount_point = "mount.mnt_mountpoint",
+    map_ring = "bpf_ringbuf_map.rb",
+    ring_consumer = "bpf_ringbuf.consumer_pos",
+    ring_producer = "bpf_ringbuf.producer_pos",
     socket_sock = "socket.sk",
     sock_family = "sock_common.skc_family",
     sock_ports = "sock_common.skc_portpair",

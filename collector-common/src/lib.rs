@@ -3,6 +3,7 @@
 #![no_std]
 
 mod call;
+mod constants;
 mod cookie;
 mod ids;
 mod layout;
@@ -11,6 +12,7 @@ mod record;
 mod route;
 
 pub use call::*;
+pub use constants::*;
 pub use cookie::*;
 pub use ids::*;
 pub use layout::*;

@@ -2,20 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, Class, ClassSet, Flags, Generation, Nanos, Op, Pid, Wait, code};
-
-/// Fixed when the probes are loaded.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Constants {
-    pub ring_size: u64,
-    /// The length of a jiffy.
-    pub tick: Nanos,
-    /// The inode of the agent's pid namespace, or zero if that is the initial one.
-    pub pid_namespace: u32,
-    /// The BTF id of `struct file`, or zero if the kernel cannot cast a pointer to it.
-    pub file_type: u32,
-}
+use crate::{Address, Class, ClassSet, Flags, Generation, Nanos, Op, Pid, Tid, Wait, code};
 
 /// The agent's pid namespace, as the kernel has it.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -28,9 +15,6 @@ pub struct Namespace {
 
 /// A bit for each pid that Linux can give.
 pub const TARGET_WORDS: u32 = (1 << 22) / 64;
-
-/// The helper number that stands for `bpf_rdonly_cast` until the agent has looked that up.
-pub const CAST_PLACEHOLDER: i32 = 0x0ca5_7ca5;
 
 /// The flags in force, copied into a thread's slot when a wait begins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -92,6 +76,34 @@ pub struct Slot {
     pub unnamed: u8,
     pub padding: [u8; 4],
 }
+
+/// A [`Slot`] that is found by the low bits of its thread's id. A thread whose place is taken has
+/// its slot in a hash map, which takes longer.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct QuickSlot {
+    /// [`QuickSlot::FREE`], [`QuickSlot::CLEARING`], or [`QuickSlot::owned_by`] a thread.
+    pub owner: u64,
+    pub slot: Slot,
+    /// Up to whole cache lines.
+    pub padding: [u64; 2],
+}
+
+impl QuickSlot {
+    pub const COUNT: u32 = 1024;
+    pub const FREE: u64 = 0;
+    pub const CLEARING: u64 = 1;
+
+    pub const fn place(tid: Tid) -> u32 {
+        tid.0 % Self::COUNT
+    }
+
+    pub const fn owned_by(tid: Tid) -> u64 {
+        tid.0 as u64 + 2
+    }
+}
+
+const _: () = assert!(size_of::<QuickSlot>().is_multiple_of(64));
 
 /// The library function that a uprobe last saw the thread enter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]

@@ -115,7 +115,7 @@ pub struct Wait {
     /// Asked for while the wait lasts, then moved. If `COUNTED`, the lock's address instead.
     pub bytes: u64,
     pub registers: Registers,
-    /// The memory at `object` when a wait on a lock began. It may hold the lock's owner.
+    /// The memory at `object` when a futex wait or a mutex's unlock began, for its owner or count.
     pub nearby: Nearby,
     /// The thread that ended a wait on a lock.
     pub waker: Tid,

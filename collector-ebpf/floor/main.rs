@@ -6,9 +6,9 @@
 use aya_ebpf::{
     bindings::BPF_RB_NO_WAKEUP,
     helpers::{bpf_get_current_pid_tgid, generated::bpf_ktime_get_ns},
-    macros::{btf_tracepoint, map},
+    macros::{btf_tracepoint, map, uprobe},
     maps::{HashMap, RingBuf},
-    programs::BtfTracePointContext,
+    programs::{BtfTracePointContext, ProbeContext},
 };
 
 #[unsafe(no_mangle)]
@@ -28,6 +28,11 @@ fn empty_enter(_: BtfTracePointContext) -> i32 {
 
 #[btf_tracepoint(function = "sys_exit")]
 fn empty_exit(_: BtfTracePointContext) -> i32 {
+    0
+}
+
+#[uprobe]
+fn empty_call(_: ProbeContext) -> u32 {
     0
 }
 

@@ -3,10 +3,7 @@
 use aya_ebpf::{helpers::generated, macros::map, maps::Array};
 use collector_common::Nanos;
 
-use crate::{
-    kernel::fresh,
-    maps::{CONSTANTS, borrow},
-};
+use crate::{kernel::constant, maps::borrow};
 
 /// What to add to the jiffies' time to reach the monotonic clock, to within a tick.
 #[map]
@@ -27,7 +24,7 @@ fn fine() -> Nanos {
 #[inline(never)]
 fn tick() -> Nanos {
     // SAFETY: the helper has no preconditions.
-    let time = unsafe { generated::bpf_jiffies64() }.wrapping_mul(fresh(&CONSTANTS.tick).0);
+    let time = unsafe { generated::bpf_jiffies64() }.wrapping_mul(constant!(tick_nanos).into());
     let Some(base) = borrow(TICK_BASE.get_ptr_mut(0)) else {
         return fine();
     };

@@ -72,7 +72,10 @@ impl Object {
         let (stamp, word) = (mix(hash, control.name_epoch.into()) & STAMP, fresh(known));
         (self.class, self.named) = (Class((word % NAMED) as u8), word & NAMED != 0);
         if afresh || word & STAMP != stamp || !self.named && wanted.contains(self.class) {
-            self.look(wanted);
+            // On a copy, so that the usual path keeps its fields in registers.
+            let mut copy = Self { ..*self };
+            copy.look(wanted);
+            (self.class, self.named) = (copy.class, copy.named);
             *known = stamp | if self.named { NAMED } else { 0 } | u64::from(self.class.0);
         }
         true

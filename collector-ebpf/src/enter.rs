@@ -8,7 +8,7 @@ use collector_common::{
 use crate::{
     arch::{Regs, is_32_bit_call},
     descriptor::Object,
-    kernel::{copy_user, read_user},
+    kernel::read_user,
     maps::{self, lose},
     slot,
     targets::is_traced,
@@ -106,7 +106,7 @@ fn futex(
     wait.op = if timeout == 0 { Op::WAIT } else { Op::TIMED_WAIT };
     wait.object = word;
     wait.detail = value;
-    copy_user(word, &mut wait.nearby);
+    wait.nearby = read_user(word).0;
     if slot.call.flags.has(Flags::COUNTED) {
         uprobe::join_counted_call(slot);
     }

@@ -67,7 +67,7 @@ fn finish(task: Task, regs: Regs, call: Call, result: i64) -> Option<()> {
     Some(())
 }
 
-#[inline(never)]
+#[inline(always)]
 fn push(slot: &mut Slot, plain: bool) {
     let long = slot.wait.end.since(slot.wait.start) >= slot.switches.stack_threshold;
     if !(long && slot.wait.flags.has(Flags::TIMED) && ring::push_long_wait(slot)) {

@@ -1,23 +1,40 @@
 //! Reading kernel and user memory, and the few things that need assembly.
 
-use core::{arch::asm, mem::MaybeUninit};
+use core::{
+    arch::asm,
+    mem::{MaybeUninit, offset_of},
+};
 
-use aya_ebpf::{helpers::generated, programs::BtfTracePointContext};
+use aya_ebpf::{helpers::generated, maps::RingBuf, programs::BtfTracePointContext};
 use bytemuck::Pod;
-use collector_common::{CAST_PLACEHOLDER, KernelLayout};
+use collector_common::{CAST_PLACEHOLDER, CONSTANT_PLACEHOLDER, Constants, OFFSET_PLACEHOLDER};
 
-use crate::maps::CONSTANTS;
+/// One field of [`Constants`].
+macro_rules! constant {
+    ($($field:ident).+) => {
+        $crate::kernel::constant_at::<{ core::mem::offset_of!(collector_common::Constants, $($field).+) }>()
+    };
+}
+pub(crate) use constant;
 
-#[unsafe(no_mangle)]
-pub static LAYOUT: KernelLayout = KernelLayout::UNSET;
-
-/// One field of [`LAYOUT`].
+/// One field of the kernel's layout.
 macro_rules! offset {
     ($field:ident) => {
-        $crate::kernel::fresh(&$crate::kernel::LAYOUT.$field)
+        $crate::kernel::constant!(layout.$field)
     };
 }
 pub(crate) use offset;
+
+#[inline(always)]
+pub fn constant_at<const BYTE: usize>() -> u32 {
+    let value: u64;
+    // SAFETY: the agent makes this a move of 32 bits.
+    unsafe {
+        asm!("{0} = {1}", out(reg) value, const CONSTANT_PLACEHOLDER as usize + BYTE / 4, options(nomem, nostack));
+        core::hint::assert_unchecked(value <= u32::MAX.into());
+    }
+    value as u32
+}
 
 /// Reads a value that the compiler must not assume it knows.
 #[inline(always)]
@@ -72,6 +89,17 @@ pub fn clear_bits(word: &mut u64, bits: u64) {
     unsafe { asm!("lock *(u64 *)({0} + 0) &= {1}", in(reg) word, in(reg) !bits, options(nostack)) }
 }
 
+/// False if `word` did not hold `old`.
+#[inline(always)]
+pub fn exchange(word: &mut u64, old: u64, new: u64) -> bool {
+    let found: u64;
+    // SAFETY: a reference is valid to write.
+    unsafe {
+        asm!("r0 = cmpxchg_64({0} + 0, r0, {1})", in(reg) word, in(reg) new, inout("r0") old => found, options(nostack));
+    }
+    found == old
+}
+
 /// A kernel address whose type the verifier knows. Its fields can be loaded with no helper call,
 /// and a load that faults gives zero.
 #[derive(Clone, Copy)]
@@ -83,6 +111,20 @@ impl Typed {
     /// The verifier must know `pointer` as a pointer to a struct of the kernel's.
     pub unsafe fn new(pointer: *const u8) -> Self {
         Self(pointer)
+    }
+
+    /// The kernel's own record of a ring buffer.
+    #[inline(always)]
+    pub fn ring_of(map: &RingBuf) -> Self {
+        const OFFSET: usize =
+            OFFSET_PLACEHOLDER as usize + offset_of!(Constants, layout.map_ring) / 4;
+        let ring;
+        // SAFETY: the verifier checks the field. It allows no sum on a map's address, so the offset
+        // is a part of the load.
+        unsafe {
+            asm!("{0} = *(u64 *)({1} + {2})", out(reg) ring, in(reg) map, const OFFSET, options(nostack));
+        }
+        Self(ring)
     }
 
     /// Tells the verifier what `pointer` is. Only for kernels from 6.2 on.
@@ -105,7 +147,7 @@ impl Typed {
         Pointer(self.0 as u64)
     }
 
-    /// `offset` is a field's, from [`LAYOUT`].
+    /// `offset` is a field's, from [`offset`].
     #[inline(always)]
     pub fn load<T: Copy>(self, offset: u32) -> T {
         // SAFETY: the verifier checks that there is such a field, and the kernel catches a fault.
@@ -151,7 +193,7 @@ impl Pointer {
     /// passed off as the position in a `struct file`, which is a plain number to the verifier.
     #[inline(always)]
     pub fn word(self, offset: u32) -> u64 {
-        let (file_type, position) = (fresh(&CONSTANTS.file_type), offset!(file_position));
+        let (file_type, position) = (constant!(file_type), offset!(file_position));
         if file_type == 0 {
             return self.read(offset);
         }
@@ -177,14 +219,6 @@ pub fn read_user<T: Pod>(address: u64) -> (T, bool) {
         let status = generated::bpf_probe_read_user(to, size_of::<T>() as u32, from);
         (value.assume_init(), status == 0)
     }
-}
-
-/// Gives zeros where the page is not resident.
-#[inline(always)]
-pub fn copy_user<T: Pod>(address: u64, value: &mut T) -> bool {
-    let (to, from) = ((&raw mut *value).cast(), address as *const _);
-    // SAFETY: the length is the value's, any bits are valid in it, and the helper checks the source.
-    unsafe { generated::bpf_probe_read_user(to, size_of::<T>() as u32, from) == 0 }
 }
 
 /// A tracepoint's argument that points to a struct.

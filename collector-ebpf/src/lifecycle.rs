@@ -15,7 +15,7 @@ use crate::{
     arch::Regs,
     descriptor::file_of,
     kernel::{Pointer, offset, typed_arg},
-    maps::{MUTED, SLOTS, control},
+    maps::{MUTED, control},
     path, ring, route, slot,
     targets::{cgroup_of, is_traced, is_wanted, set_traced},
     task::Task,
@@ -159,7 +159,7 @@ fn task_rename(context: BtfTracePointContext) -> i32 {
 
 #[inline(always)]
 fn forget(tid: Tid) {
-    let _ = SLOTS.remove(tid);
+    slot::remove(tid);
     let _ = MUTED.remove(tid);
 }
 

@@ -1,25 +1,19 @@
-//! The maps and load-time constants. The agent finds them by name.
+//! The maps and the table of calls. The agent finds them by name.
 
 use aya_ebpf::{
     bindings::BPF_F_NO_PREALLOC,
     macros::map,
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
-use collector_common::{
-    Call, CallTable, Class, Constants, Control, Loss, SPILLS_PER_CLASS, Slot, Spill, Tid,
-};
+use collector_common::{Call, CallTable, Class, Control, Loss, SPILLS_PER_CLASS, Spill, Tid};
 
 use crate::kernel::{add, fresh, opaque};
 
-const MAX_TASKS: u32 = 65_536;
+pub const MAX_TASKS: u32 = 65_536;
 
 #[unsafe(no_mangle)]
 // SAFETY: `Call` is plain data.
 static CALLS: CallTable = unsafe { core::mem::zeroed() };
-
-#[unsafe(no_mangle)]
-// SAFETY: `Constants` is plain data.
-pub static CONSTANTS: Constants = unsafe { core::mem::zeroed() };
 
 /// Sized by the agent.
 #[map]
@@ -27,9 +21,6 @@ pub static RING: RingBuf = RingBuf::with_byte_size(4096, 0);
 
 #[map]
 static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
-
-#[map]
-pub static SLOTS: HashMap<Tid, Slot> = HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
 
 /// Threads that are not instrumented. Consulted only for a wait that the agent will never see.
 #[map]

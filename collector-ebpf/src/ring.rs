@@ -1,7 +1,7 @@
 //! Pushing records, and what becomes of those that do not fit.
 
 use aya_ebpf::{
-    bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
+    bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
     helpers::generated,
     macros::map,
     maps::PerCpuArray,
@@ -13,9 +13,9 @@ use collector_common::{
 
 use crate::{
     arch::PAGE_SIZE,
-    kernel::{add, fresh, opaque},
+    kernel::{Typed, add, constant, fresh, offset, opaque},
     lifecycle::greet,
-    maps::{CONSTANTS, MUTED, RING, SPILLS, borrow, control, lose},
+    maps::{MUTED, RING, SPILLS, borrow, control, lose},
     route,
 };
 
@@ -28,9 +28,12 @@ struct Record<const STACK: usize> {
     stack: [u8; STACK],
 }
 
+/// The bytes in use, and all that there are.
 #[inline(always)]
 fn fill() -> (u64, u64) {
-    (RING.query(BPF_RB_AVAIL_DATA.into()), fresh(&CONSTANTS.ring_size))
+    let ring = Typed::ring_of(&RING);
+    let consumed = ring.load::<u64>(offset!(ring_consumer));
+    (ring.load::<u64>(offset!(ring_producer)).wrapping_sub(consumed), constant!(ring_size).into())
 }
 
 /// The agent polls on a timer, and is woken only as the ring fills past each eighth.
@@ -61,6 +64,15 @@ pub fn push_wait(slot: &mut Slot, plain: bool) {
             push_whole(wait)
         };
     if !pushed {
+        refuse(slot);
+    }
+}
+
+/// A release needs no call site, so it goes with no route and no stack.
+#[inline(always)]
+pub fn push_release(slot: &mut Slot) {
+    slot.wait.route = RouteId(0);
+    if !((slot.greeted != 0 || greet(slot)) && push_in_place(|record| *record = slot.wait)) {
         refuse(slot);
     }
 }

@@ -1,36 +1,76 @@
 //! The per-thread slot that holds the wait in progress.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
-use collector_common::{Class, Flags, FutexCommand, Loss, Nanos, Op, Pid, Slot, Tid};
+use aya_ebpf::{
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST},
+    macros::map,
+    maps::{Array, HashMap},
+};
+use collector_common::{Class, Flags, FutexCommand, Loss, Nanos, Op, Pid, QuickSlot, Slot, Tid};
 
 use crate::{
     arch::Regs,
     clock,
-    kernel::{barrier, fresh, put},
-    maps::{SLOTS, borrow, control, lose},
+    kernel::{barrier, exchange, fresh, put},
+    maps::{MAX_TASKS, borrow, control, lose},
     uprobe,
 };
+
+#[map]
+static QUICK_SLOTS: Array<QuickSlot> = Array::with_max_entries(QuickSlot::COUNT, BPF_F_MMAPABLE);
+
+#[map]
+static SLOTS: HashMap<Tid, Slot> = HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
 
 // SAFETY: `Slot` is plain data.
 static EMPTY: Slot = unsafe { core::mem::zeroed() };
 
 #[inline(always)]
+fn quick(tid: Tid) -> Option<&'static mut QuickSlot> {
+    borrow(QUICK_SLOTS.get_ptr_mut(QuickSlot::place(tid)))
+}
+
+#[inline(always)]
 pub fn find(tid: Tid) -> Option<&'static mut Slot> {
-    borrow(SLOTS.get_ptr_mut(tid))
+    match quick(tid) {
+        Some(quick) if fresh(&quick.owner) == QuickSlot::owned_by(tid) => Some(&mut quick.slot),
+        _ => borrow(SLOTS.get_ptr_mut(tid)),
+    }
 }
 
 #[inline(always)]
 pub fn find_or_create(tid: Tid) -> Option<&'static mut Slot> {
     find(tid).or_else(|| {
-        // By reference: a copy would not fit in the 512 bytes of stack.
-        let empty: &Slot = &EMPTY;
-        let _ = SLOTS.insert(tid, empty, BPF_NOEXIST.into());
+        create(tid);
         let slot = find(tid);
         if slot.is_none() {
             lose(Loss::SLOT);
         }
         slot
     })
+}
+
+#[inline(never)]
+fn create(tid: Tid) {
+    // By reference: a copy would not fit in the 512 bytes of stack.
+    let empty: &Slot = &EMPTY;
+    if let Some(quick) = quick(tid)
+        && exchange(&mut quick.owner, QuickSlot::FREE, QuickSlot::CLEARING)
+    {
+        quick.slot = *empty;
+        barrier();
+        quick.owner = QuickSlot::owned_by(tid);
+    } else {
+        let _ = SLOTS.insert(tid, empty, BPF_NOEXIST.into());
+    }
+}
+
+#[inline(always)]
+pub fn remove(tid: Tid) {
+    let free =
+        |it: &mut QuickSlot| exchange(&mut it.owner, QuickSlot::owned_by(tid), QuickSlot::FREE);
+    if !quick(tid).is_some_and(free) {
+        let _ = SLOTS.remove(tid);
+    }
 }
 
 /// Clears the slot for a new wait, under the flags now in force.

@@ -4,8 +4,8 @@ use aya_ebpf::{helpers::generated, macros::map, maps::Array};
 use collector_common::{Identity, Namespace, Pid, Tid};
 
 use crate::{
-    kernel::{Pointer, Typed, fresh, offset},
-    maps::{CONSTANTS, borrow},
+    kernel::{Pointer, Typed, constant, offset},
+    maps::borrow,
 };
 
 #[map]
@@ -16,7 +16,7 @@ pub struct Task(pub Typed);
 
 #[inline(always)]
 fn is_nested() -> bool {
-    fresh(&CONSTANTS.pid_namespace) != 0
+    constant!(pid_namespace) != 0
 }
 
 /// A `struct upid`: a number, and the namespace in which it holds.
@@ -88,8 +88,7 @@ impl Task {
         let pid = self.0.plain().follow(offset!(task_thread_pid));
         let level = pid.read(offset!(pid_level));
         let [_, address] = number_at(pid, level);
-        if Pointer(address).read::<u32>(offset!(namespace_inode)) == fresh(&CONSTANTS.pid_namespace)
-        {
+        if Pointer(address).read::<u32>(offset!(namespace_inode)) == constant!(pid_namespace) {
             (ours.level, ours.address) = (level, address);
         }
     }

@@ -8,14 +8,7 @@ use collector_common::{
     Address, Class, Flags, LibraryCookie, NO_ARG, Op, ProbedCall, REACH_UNIT, Slot,
 };
 
-use crate::{
-    arch::Regs,
-    clock,
-    kernel::{copy_user, read_user},
-    ring, slot,
-    targets::is_traced,
-    task::Task,
-};
+use crate::{arch::Regs, clock, kernel::read_user, ring, slot, targets::is_traced, task::Task};
 
 /// The thread's registers and the probe's cookie, if the thread is traced.
 #[inline(always)]
@@ -38,7 +31,10 @@ fn library_call(context: ProbeContext) -> u32 {
 fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     let (frame, task) = (regs.frame(), Task::current());
     let (pid, tid) = (task.pid(), task.tid());
-    let returns_to = read_user::<u64>(frame.sp.0).0;
+    // Reading the target's memory is most of what a probe can spare.
+    let releases = cookie.op == Op::UNLOCK;
+    let returns_to =
+        if releases && cookie.foreign == 0 { 0 } else { read_user::<u64>(frame.sp.0).0 };
     let [before, after] = cookie.reach.map(|units| u64::from(units) * REACH_UNIT);
     let nested = returns_to.wrapping_sub(frame.ip.0 - before) < before + after;
     if nested || cookie.timeout != NO_ARG && regs.function_arg(cookie.timeout) == 0 {
@@ -61,9 +57,7 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
         return None;
     }
 
-    let counts = switches.probed.contains(cookie.class)
-        && cookie.op != Op::UNLOCK
-        && cookie.op != Op::DESTROY;
+    let counts = switches.probed.contains(cookie.class) && !releases && cookie.op != Op::DESTROY;
     // A condition wait releases its mutex, which matters even if the wait itself is not probed.
     let matters = switches.probed.contains(cookie.class)
         || cookie.class == Class::COND && switches.probed.contains(Class::MUTEX);
@@ -81,11 +75,17 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     // As if the function had returned, so that the walk needs no unwind tables for it.
     wait.registers.ip = call.returns_to;
     wait.registers.sp.0 += 8;
-    copy_user(wait.object, &mut wait.nearby);
+    if releases && cookie.class == Class::MUTEX {
+        wait.nearby = read_user(wait.object).0;
+    }
     slot.chain_word = Address(0);
     slot.wait.start = slot::stamp(slot);
     slot.wait.end = slot.wait.start;
-    ring::push_wait(slot, false);
+    if releases {
+        ring::push_release(slot)
+    } else {
+        ring::push_wait(slot, false)
+    }
     Some(())
 }
 

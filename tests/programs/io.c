@@ -1,6 +1,8 @@
 /* I/O of known counts and sizes, in the current directory. */
 #include "puppet.h"
 
+#include "gate.h"
+
 #include <arpa/inet.h>
 #include <linux/io_uring.h>
 #include <poll.h>
@@ -14,9 +16,7 @@
 #include <sys/un.h>
 
 static char buffer[4096];
-static _Atomic int waiter_id;
-static pthread_t waiter;
-static int gate[2], locked;
+static int locked;
 
 static int create(const char *name) {
     int fd = open(name, O_RDWR | O_CREAT, 0666);
@@ -182,16 +182,58 @@ static void *read_gate(void *unused) {
 
 /* Leaves a thread reading an empty pipe, and returns its id. */
 static long hold(long unused) {
-    CHECK(pipe(gate) == 0);
-    waiter_id = 0;
-    waiter = spawn(read_gate, NULL);
-    await_blocked(&waiter_id, SYS_read);
-    return waiter_id;
+    return hold_at_gate(read_gate);
 }
 
-static long release(long unused) {
-    CHECK(write(gate[1], "x", 1) == 1);
-    return pthread_join(waiter, NULL);
+static void *read_own_size(void *size) {
+    waiter_id = gettid();
+    CHECK(read(gate[0], buffer, (long)size) == 0);
+    return NULL;
+}
+
+static pthread_t crowded[2048];
+
+/* Leaves `count` threads reading an empty pipe. Thread N asks for N + 1 bytes. */
+static long crowd(long count) {
+    CHECK(pipe(gate) == 0);
+    for (long i = 0; i < count; i++) {
+        waiter_id = 0;
+        crowded[i] = spawn(read_own_size, (void *)(i + 1));
+        await_blocked(&waiter_id, SYS_read);
+    }
+    return 0;
+}
+
+static long disperse(long count) {
+    close(gate[1]);
+    for (long i = 0; i < count; i++)
+        pthread_join(crowded[i], NULL);
+    return 0;
+}
+
+/* From one call site: 3 bytes to "before/log", and `count` more once its directory is "after". */
+static long moved(long count) {
+    CHECK(access("after", F_OK) != 0 || rename("after", "before") == 0);
+    mkdir("before", 0777);
+    int fd = create("before/log");
+    for (long i = 0; i < 3 + count; i++) {
+        CHECK(write(fd, buffer, 1) == 1);
+        if (i == 2) {
+            CHECK(rename("before", "after") == 0);
+            fd = create("after/log");
+        }
+    }
+    return 0;
+}
+
+/* Reads a socket `count` times without blocking. Before each even read N, N bytes are put in it. */
+static long now_and_then(long count) {
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, gate) == 0);
+    for (long i = 1; i <= count; i++) {
+        CHECK(i % 2 || write(gate[1], buffer, i) == i);
+        CHECK(read(gate[0], buffer, sizeof buffer) == (i % 2 ? -1 : i));
+    }
+    return 0;
 }
 
 static void *share(void *unused) {
@@ -253,7 +295,7 @@ int main(int count, char **arguments) {
         STEP(data), STEP(short_lived), STEP(many), STEP(writes), STEP(threads), STEP(copy),
         STEP(tcp), STEP(local), STEP(udp), STEP(assorted), STEP(hostile_names), STEP(hold),
         STEP(release), STEP(lock_files), STEP(unlock_file), STEP(child), STEP(compat),
-        STEP(uring_worker), {0},
+        STEP(uring_worker), STEP(crowd), STEP(disperse), STEP(moved), STEP(now_and_then), {0},
     };
     return obey(steps, arguments);
 }

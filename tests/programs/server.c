@@ -1,11 +1,10 @@
 /* Statements with stages and waits in them. */
 #include "puppet.h"
 
+#include "gate.h"
+
 #define APART __attribute__((noipa))
 
-static int gate[2];
-static _Atomic int waiter_id;
-static pthread_t waiter;
 static long cache;
 
 APART long look_up(long *where) {
@@ -56,15 +55,7 @@ static void *run_blocked(void *unused) {
 }
 
 static long hold(long unused) {
-    CHECK(pipe(gate) == 0);
-    waiter = spawn(run_blocked, NULL);
-    await_blocked(&waiter_id, SYS_read);
-    return waiter_id;
-}
-
-static long release(long unused) {
-    CHECK(write(gate[1], "x", 1) == 1);
-    return pthread_join(waiter, NULL);
+    return hold_at_gate(run_blocked);
 }
 
 int main(int count, char **arguments) {

@@ -47,6 +47,55 @@ fn a_blocked_thread_shows_while_it_is_blocked() {
 }
 
 #[test]
+fn more_threads_than_quick_slots_each_show_their_own_wait() {
+    const COUNT: i64 = 1100;
+    let lab = lab!();
+    let (mut puppet, agent) = lab.trace("io", &["--disable", "%", "--enable", "%/pipe"]);
+    // The second crowd takes the places that the first has left.
+    for crowds in 1..=2 {
+        puppet.step(&format!("crowd {COUNT}"));
+        let others = format!("THREAD_OS_ID != {}", puppet.pid());
+        assert_rows!(
+            agent,
+            format!(
+                "SELECT count(*), count(DISTINCT NUMBER_OF_BYTES), max(NUMBER_OF_BYTES) FROM events_waits_current WHERE END_EVENT_ID IS NULL AND {others}"
+            ),
+            [[COUNT, COUNT, COUNT]]
+        );
+        puppet.step(&format!("disperse {COUNT}"));
+        assert_rows!(
+            agent,
+            format!(
+                "SELECT count(*), min(EVENT_ID), max(EVENT_ID) FROM events_waits_history_long WHERE {others}"
+            ),
+            [[crowds * COUNT, 1, 1]]
+        );
+    }
+}
+
+#[test]
+fn like_waits_keep_their_own_results_and_the_last_is_current() {
+    let lab = lab!();
+    for history in ["--set=events_waits_history_size=3", "--set=events_waits_history_size=0"] {
+        let (mut puppet, agent) = lab.trace("io", &["--disable=%", "--enable=%/unix", history]);
+        // The first run makes the call sites known, so that the second comes in brief records.
+        puppet.step("now_and_then 2");
+        agent.execute("TRUNCATE TABLE events_waits_history_long");
+        agent.while_stopped(|| _ = puppet.step("now_and_then 6"));
+        assert_rows!(
+            agent,
+            "SELECT NUMBER_OF_BYTES, RESULT FROM events_waits_history_long WHERE OPERATION = 'recv' ORDER BY EVENT_ID",
+            [[0, "EAGAIN"], [2, "ok"], [0, "EAGAIN"], [4, "ok"], [0, "EAGAIN"], [6, "ok"]]
+        );
+        assert_rows!(
+            agent,
+            "SELECT OPERATION, NUMBER_OF_BYTES, EVENT_ID FROM events_waits_current",
+            [["recv", 6, 12]]
+        );
+    }
+}
+
+#[test]
 fn the_histories_hold_exactly_the_latest() {
     let lab = lab!();
     let (mut puppet, agent) = lab.trace("io", &["--disable", "%", "--enable", "%/device"]);

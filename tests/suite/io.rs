@@ -135,6 +135,21 @@ fn a_descriptor_from_before_the_attach_has_its_name() {
 }
 
 #[test]
+fn like_calls_follow_their_file_to_a_new_name() {
+    let lab = lab!();
+    let (mut puppet, agent) = lab.trace("io", &["--disable", "%", "--enable", "%/regular"]);
+    // The first run makes the call sites known, so that the second comes in brief records.
+    for runs in 1..=2 {
+        agent.while_stopped(|| _ = puppet.step("moved 5"));
+        assert_rows!(
+            agent,
+            "SELECT FILE_NAME, sum(COUNT_WRITE) FROM file_summary_by_instance WHERE COUNT_WRITE > 0 GROUP BY 1 ORDER BY 1",
+            [[lab.path("after/log"), 5 * runs], [lab.path("before/log"), 3 * runs]]
+        );
+    }
+}
+
+#[test]
 fn a_path_too_deep_to_follow_says_so() {
     let lab = lab!();
     let directory = lab.path(&"d/".repeat(60));

@@ -156,10 +156,14 @@ impl Collector {
 
     fn drain(&mut self, ring: &mut Ring, patient: bool) {
         self.cost.see_ring(ring.used());
-        ring.drain(patient, |record| self.take(record));
+        ring.drain(
+            patient,
+            #[inline(always)]
+            |record| self.take(record),
+        );
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&mut self, record: Record<'_>) {
         self.cost.events += 1;
         match record {

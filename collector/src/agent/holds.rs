@@ -42,6 +42,10 @@ pub struct Held {
 impl Collector {
     /// `observed` is `None` for a notice, or if the lock's instrument is off.
     pub fn follow_holds(&mut self, wait: &Wait, observed: Option<&Observed>, lock: &Lock) {
+        let probed = self.families.probed;
+        if !probed.contains(Class::MUTEX) && !probed.contains(Class::RWLOCK) {
+            return;
+        }
         let held = self.holds.entry(wait.tid).or_default();
         if held.refused != wait.refused {
             // A release may be among what the ring lost, and the next hold would seem to be long.

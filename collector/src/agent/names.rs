@@ -107,6 +107,8 @@ impl Collector {
     }
 
     fn remember(&mut self, token: Token, object: Option<IoObject>) {
+        // Else its next waits would be taken for repeats under an older name.
+        self.writer.flush();
         let names = &mut self.names;
         if names.young.len() >= GENERATION {
             std::mem::swap(&mut names.young, &mut names.old);

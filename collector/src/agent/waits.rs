@@ -6,8 +6,8 @@ use nix::libc;
 use super::{collector::Collector, routes::Route};
 use crate::{
     instrument::{InstrumentId, SynchKind},
-    process::{Lock, LockKind},
-    store::{Counter, LockId, Observed, Outcome, Subject, ThreadId},
+    process::{Lock, LockKind, Origin},
+    store::{Alias, Counter, LockId, Observed, Outcome, Repeat, RunId, Subject, ThreadId},
 };
 
 pub const INTERRUPTED: Outcome = Outcome(libc::EINTR);
@@ -18,7 +18,7 @@ pub fn is_probed_call(wait: &Wait) -> bool {
     wait.class.is_synch() && wait.futex == FutexCommand::NONE
 }
 
-#[inline]
+#[inline(always)]
 fn outcome(wait: &Wait) -> Outcome {
     // The kernel's private ERESTART codes, which a program sees as EINTR or not at all.
     const RESTARTS: std::ops::RangeInclusive<i32> = 512..=516;
@@ -32,18 +32,48 @@ fn outcome(wait: &Wait) -> Outcome {
     }
 }
 
+#[inline(always)]
+fn measures(wait: &Wait) -> Repeat {
+    Repeat {
+        times: wait.flags.has(Flags::TIMED).then_some((wait.start, wait.end)),
+        outcome: outcome(wait),
+        bytes: wait.flags.has(Flags::SIZED).then_some(wait.bytes),
+    }
+}
+
+/// All of the record but its [`measures`].
+#[inline(always)]
+fn alias(brief: &Brief) -> Alias {
+    let kind = [brief.class.0, brief.op.0, bytemuck::must_cast(brief.flags), 0];
+    let who = u64::from(brief.tid.0) << 32 | u64::from(brief.route.0);
+    Alias(who, brief.object.0, u32::from_ne_bytes(kind))
+}
+
 impl Collector {
-    /// A copy of [`Collector::take_call`] that the compiler cuts down to what a brief record can hold.
-    #[inline]
+    /// Most waits come this way, and most of them are like one that came before.
+    #[inline(always)]
     pub fn take_brief(&mut self, brief: &Brief) {
-        self.take_call(&brief.expand(), &[]);
+        self.finish_acquisition(brief.tid);
+        if !self.writer.record_again(alias(brief), &measures(&brief.expand())) {
+            self.take_new_brief(brief);
+        }
     }
 
+    #[inline(never)]
+    fn take_new_brief(&mut self, brief: &Brief) {
+        let run = self.take_call(&brief.expand(), &[]);
+        // Its family must go on counting each call.
+        if let Some(run) = run.filter(|_| !brief.flags.has(Flags::FROM_LIBRARY)) {
+            self.writer.alias(alias(brief), run);
+        }
+    }
+
+    #[inline(never)]
     pub fn take_wait(&mut self, wait: &Wait, stack: &[u8]) {
         if wait.class.is_synch() {
-            self.take_lock_call(wait, stack)
+            self.take_lock_call(wait, stack);
         } else {
-            self.take_call(wait, stack)
+            self.take_call(wait, stack);
         }
     }
 
@@ -60,16 +90,16 @@ impl Collector {
 
     fn take_lock_call(&mut self, wait: &Wait, stack: &[u8]) {
         self.admit(wait);
+        if wait.op == Op::UNLOCK {
+            self.finish_acquisition(wait.tid);
+            return self.follow_holds(wait, None, &Lock::identify(wait, &Origin::default()));
+        }
         let (notice, route) = (wait.flags.has(Flags::NOTICE), self.route(wait, stack, true));
         let (observed, lock) = self.observe_lock(wait, stack, &route);
         if notice {
             self.finish_acquisition(wait.tid);
         }
-        if self.families.probed.contains(Class::MUTEX)
-            || self.families.probed.contains(Class::RWLOCK)
-        {
-            self.follow_holds(wait, observed.as_ref().filter(|_| !notice), &lock);
-        }
+        self.follow_holds(wait, observed.as_ref().filter(|_| !notice), &lock);
         match (observed, lock.kind) {
             _ if !notice => self.take_lock_wait(wait, observed, lock),
             (Some(Observed { instrument, op: Op::DESTROY, .. }), LockKind::Object(kind)) => {
@@ -79,27 +109,28 @@ impl Collector {
         }
     }
 
-    #[inline(always)]
-    fn take_call(&mut self, wait: &Wait, stack: &[u8]) {
+    /// Gives the run that the wait joined, if one more like it would need nothing else.
+    fn take_call(&mut self, wait: &Wait, stack: &[u8]) -> Option<RunId> {
         self.admit(wait);
         self.finish_acquisition(wait.tid);
         let route = self.route(wait, stack, true);
-        let Some(observed) = self.observe_call(wait, stack, &route) else { return };
+        let observed = self.observe_call(wait, stack, &route)?;
         let object = self.names.get(Token(wait.object));
         if wait.flags.has(Flags::NOTICE) {
             if let Some(file) = object.filter(|_| observed.outcome == Outcome::OK) {
                 self.writer.release(file, wait.pid, observed.instrument);
             }
-            return;
+            return None;
         }
         let nameless = object.is_none() && wait.object != 0;
-        self.writer.record(&observed, object.map_or(Subject::None, Subject::Io));
+        let run = self.writer.record(&observed, object.map_or(Subject::None, Subject::Io));
         if nameless {
             self.lose(Counter::Names);
         }
         if wait.detail != 0 && wait.bytes != 0 {
             self.take_far_end(wait);
         }
+        run.filter(|_| !nameless)
     }
 
     fn take_far_end(&mut self, wait: &Wait) {
@@ -165,10 +196,11 @@ impl Collector {
         let whole = wait.flags.has(Flags::WHOLE_STACK);
         let woken = wait.result == 0 && (wait.class.is_synch() || wait.class.is_file_lock());
         let waker = woken.then(|| self.writer.recent_thread_id(wait.waker)).flatten();
+        let Repeat { times, outcome, bytes } = measures(wait);
         Observed {
-            times: wait.flags.has(Flags::TIMED).then_some((wait.start, wait.end)),
-            outcome: outcome(wait),
-            bytes: wait.flags.has(Flags::SIZED).then_some(wait.bytes),
+            times,
+            outcome,
+            bytes,
             site: route.site,
             stack: whole.then(|| self.stack_trace(wait, stack)).flatten().unwrap_or_default(),
             blocker: waker.unwrap_or(ThreadId(0)),

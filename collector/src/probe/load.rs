@@ -14,9 +14,12 @@ use aya::{
     programs::{BtfTracePoint, Iter, Program, ProgramError, tp_btf::BtfTracePointLink},
 };
 use aya_log::EbpfLogger;
-use collector_common::{CAST_PLACEHOLDER, Constants, Control, Namespace, Sleeper};
+use collector_common::{Constants, Control, Namespace, Sleeper};
 
-use super::{Plain, Probes, Ring, layout, mapped::Mapped, requirements, spills::Spills};
+use super::{
+    Plain, Probes, Ring, layout, link::link, mapped::Mapped, requirements, slots::Slots,
+    spills::Spills,
+};
 use crate::{arch, clock};
 
 static OBJECT: &[u8] = include_bytes!("../../ebpf/probes.o");
@@ -84,11 +87,12 @@ fn data(map: &Map) -> Option<&MapData> {
     }
 }
 
-/// An array of words.
+/// The values of an array.
 fn share(ebpf: &Ebpf, name: &str) -> Result<Mapped> {
     let map =
         ebpf.map(name).and_then(data).with_context(|| format!("the probes have no map {name}"))?;
-    Mapped::new(map.fd().as_fd(), 0, map.info()?.max_entries() as usize * 8, true)
+    let info = map.info()?;
+    Mapped::new(map.fd().as_fd(), 0, (info.max_entries() * info.value_size()) as usize, true)
 }
 
 fn verify(name: &str, program: &mut Program, btf: &Btf) -> Result<()> {
@@ -107,20 +111,6 @@ fn verify(name: &str, program: &mut Program, btf: &Btf) -> Result<()> {
     })
 }
 
-/// aya does not link calls of kernel functions. Where there is none to call, the code is dead, and
-/// the call becomes a move.
-fn link_cast(function: Option<u32>) -> Vec<u64> {
-    const CALL: u64 = 0x85;
-    const KERNEL_FUNCTION: u64 = 0x20 << 8;
-    const MOVE_R1_TO_R0: u64 = 0x10bf;
-    let mut words = vec![0; OBJECT.len().div_ceil(8)];
-    bytemuck::cast_slice_mut(&mut words)[..OBJECT.len()].copy_from_slice(OBJECT);
-    for word in words.iter_mut().filter(|word| **word == CALL | (CAST_PLACEHOLDER as u64) << 32) {
-        *word = function.map_or(MOVE_R1_TO_R0, |id| CALL | KERNEL_FUNCTION | u64::from(id) << 32);
-    }
-    words
-}
-
 fn load_object(ring_size: u32) -> Result<Ebpf> {
     // aya reads the kernel's BTF for the loader and keeps it to itself, so it reads it twice.
     let (kernel, btf, mut loader) = thread::scope(|scope| {
@@ -130,21 +120,20 @@ fn load_object(ring_size: u32) -> Result<Ebpf> {
     });
     let (Ok(kernel), Ok(btf)) = (kernel, btf) else { bail!("cannot read the kernel's BTF") };
     let (kernel, btf) = (kernel?, btf.context("cannot read the kernel's BTF")?);
-    let constants = Plain(Constants {
-        ring_size: ring_size.into(),
-        tick: clock::tick(),
+    let constants = Constants {
+        layout: kernel.layout,
+        ring_size,
+        tick_nanos: clock::tick().0.try_into()?,
         pid_namespace: requirements::own_pid_namespace().unwrap_or(0),
         file_type: kernel.cast.map_or(0, |cast| cast.file_type),
-    });
-    let (layout, calls, log_level) =
-        (Plain(kernel.layout), Plain(*arch::calls::TABLE), log::max_level() as u8);
+    };
+    let object = link(OBJECT, &constants, kernel.cast.map(|cast| cast.function))?;
+    let (calls, log_level) = (Plain(*arch::calls::TABLE), log::max_level() as u8);
     let mut ebpf = loader
-        .override_global("LAYOUT", &layout, true)
         .override_global("CALLS", &calls, true)
-        .override_global("CONSTANTS", &constants, true)
         .override_global(aya_log::LEVEL, &log_level, true)
         .map_max_entries("RING", ring_size)
-        .load(bytemuck::cast_slice(&link_cast(kernel.cast.map(|cast| cast.function))))
+        .load(bytemuck::cast_slice(&object))
         .context("cannot create the eBPF maps")?;
     thread::scope(|scope| {
         let btf = &btf;
@@ -175,7 +164,7 @@ pub fn load(ring_size: u32) -> Result<(Probes, Ring)> {
         control_map: take(ebpf, "CONTROL")?,
         targets: share(ebpf, "TARGETS")?,
         signs: share(ebpf, "SIGNPOSTS")?,
-        slots: take(ebpf, "SLOTS")?,
+        slots: Slots::new(share(ebpf, "QUICK_SLOTS")?, take(ebpf, "SLOTS")?),
         muted: take(ebpf, "MUTED")?,
         losses: take(ebpf, "LOSSES")?,
         spills: Spills::new(take(ebpf, "SPILLS")?),

@@ -2,11 +2,13 @@
 
 mod btf;
 mod layout;
+mod link;
 mod load;
 mod mapped;
 mod record;
 pub mod requirements;
 mod ring;
+mod slots;
 mod spills;
 mod uprobes;
 
@@ -15,7 +17,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use anyhow::Result;
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use aya_log::EbpfLogger;
-use collector_common::{Control, Loss, Pid, Scope, Sign, Slot, Switches, Tid, Trail, Wait};
+use collector_common::{Control, Loss, Pid, Scope, Sign, Switches, Tid, Trail, Wait};
 
 use self::{load::Tracepoint, mapped::Mapped};
 pub use self::{
@@ -43,7 +45,7 @@ pub struct Probes {
     control_map: Array<MapData, Plain<Control>>,
     targets: Mapped,
     signs: Mapped,
-    slots: HashMap<MapData, u32, Plain<Slot>>,
+    slots: slots::Slots,
     muted: HashMap<MapData, u32, u8>,
     losses: PerCpuArray<MapData, u64>,
     spills: spills::Spills,
@@ -144,7 +146,7 @@ impl Probes {
 
     /// For a thread whose end the probes will not see under this id.
     pub fn forget_thread(&mut self, tid: Tid) {
-        let _ = self.slots.remove(&tid.0);
+        self.slots.remove(tid);
     }
 
     /// Keeps a thread's waits out of the totals that the kernel holds for a full ring.
@@ -185,15 +187,14 @@ impl Probes {
 
     /// Whether the thread has entered any call that the probes look at.
     pub fn has_seen(&self, tid: Tid) -> bool {
-        self.slots.get(&tid.0, 0).is_ok()
+        self.slots.copy(tid).is_some()
     }
 
     /// The wait that a thread is in.
     pub fn wait_in_progress(&self, tid: Tid) -> Option<Wait> {
-        let read = || self.slots.get(&tid.0, 0).ok().map(|slot| slot.0);
-        // The kernel copies a value while a probe may be writing it: trust only two equal copies.
-        let slot = read().filter(|slot| slot.waiting != 0)?;
-        (read()? == slot).then_some(slot.wait)
+        // Only two equal copies are whole.
+        let slot = self.slots.copy(tid).filter(|slot| slot.waiting != 0)?;
+        (self.slots.copy(tid)? == slot).then_some(slot.wait)
     }
 
     /// Passes the probes' diagnostics to the log.

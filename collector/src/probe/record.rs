@@ -20,7 +20,7 @@ fn split<T: Pod>(bytes: &[u8]) -> Option<(&T, &[u8])> {
 }
 
 impl<'a> Record<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         Some(match Kind(*bytes.first()?) {
             Kind::BRIEF => Self::Brief(split(bytes)?.0),

@@ -119,7 +119,7 @@ impl Ring {
     }
 
     #[inline]
-    fn take_until(&mut self, stop: u64, mut consume: impl FnMut(Record<'_>)) {
+    fn take_until(&mut self, stop: u64, consume: &mut impl FnMut(Record<'_>)) {
         while self.position < stop {
             let at = PAGE_SIZE + (self.position & (self.size - 1)) as usize;
             // Pairs with the exchange by which the kernel commits the record.

@@ -1,12 +1,12 @@
 //! Like waits are added up first, and go into the summaries together.
 //!
 //! The first of its kind takes the whole path, which makes every record that it needs. Its repeats
-//! touch only a [`Run`], the histogram and the rings, until [`Writer::flush`].
+//! touch only a [`Run`], the histogram and the histories, until [`Writer::flush`].
 
-use collector_common::{Address, Op, Tid};
+use collector_common::{Address, Nanos, Op, Tid};
 use hashbrown::HashMap;
 
-use super::{Event, Handle, IoObject, Observed, Stat, Subject, Writer};
+use super::{Event, Handle, IoObject, Observed, Outcome, Stat, Subject, Writer};
 use crate::instrument::InstrumentId;
 
 /// Enough for a busy server, and small enough to stay in the cache.
@@ -31,6 +31,29 @@ impl Likeness {
         let who = u64::from(tid) << 32 | u64::from(instrument) << 8 | u64::from(wait.op.0);
         let plain = !wait.continued && wait.stack == Handle::NONE && wait.id.is_none();
         plain.then(|| Self(who, object, wait.site.number()))
+    }
+}
+
+/// The caller's own name for a kind of wait, which spares it working out the rest again.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Alias(pub u64, pub u64, pub u32);
+
+/// Holds until the next flush.
+#[derive(Clone, Copy)]
+pub struct RunId(u32);
+
+/// All in which the waits under one [`Alias`] differ.
+#[derive(Clone, Copy)]
+pub struct Repeat {
+    pub times: Option<(Nanos, Nanos)>,
+    pub outcome: Outcome,
+    pub bytes: Option<u64>,
+}
+
+impl Repeat {
+    #[inline(always)]
+    pub(super) fn length(&self) -> Option<Nanos> {
+        self.times.map(|(start, end)| end.since(start))
     }
 }
 
@@ -62,7 +85,8 @@ struct Run {
 
 pub(super) struct Batch {
     runs: Vec<Run>,
-    index: HashMap<Likeness, u32>,
+    index: HashMap<Likeness, RunId>,
+    aliases: HashMap<Alias, RunId>,
     turns: u64,
 }
 
@@ -71,41 +95,67 @@ impl Batch {
         Self {
             runs: Vec::with_capacity(MOST_RUNS),
             index: HashMap::with_capacity(MOST_RUNS),
+            aliases: HashMap::with_capacity(MOST_RUNS),
             turns: 0,
         }
     }
 
     pub fn bytes(&self) -> usize {
-        self.runs.capacity() * size_of::<Run>() + self.index.allocation_size()
+        self.runs.capacity() * size_of::<Run>()
+            + self.index.allocation_size()
+            + self.aliases.allocation_size()
     }
 
-    /// False if it is the first of its kind.
+    /// `None` if it is the first of its kind.
     #[inline(always)]
-    pub fn repeat(&mut self, likeness: Likeness, wait: &Observed) -> bool {
-        let Some(run) = self.index.get(&likeness).and_then(|&at| self.runs.get_mut(at as usize))
-        else {
-            return false;
-        };
-        let more = Amount::of(wait);
+    pub fn repeat(&mut self, likeness: Likeness, wait: &Observed) -> Option<RunId> {
+        let id = *self.index.get(&likeness)?;
+        self.add(id, &Amount::of(wait)).map(|_| id)
+    }
+
+    /// Gives the first wait of the run.
+    #[inline(always)]
+    pub fn repeat_as(&mut self, alias: Alias, repeat: &Repeat) -> Option<&Event> {
+        let (stat, bytes) = (Stat::of(repeat.length()), repeat.bytes.unwrap_or(0));
+        self.add(*self.aliases.get(&alias)?, &Amount { stat, bytes, unblocked: 0 })
+    }
+
+    #[inline(always)]
+    fn add(&mut self, id: RunId, more: &Amount) -> Option<&Event> {
+        let run = self.runs.get_mut(id.0 as usize)?;
         run.amount.stat.add(&more.stat);
         run.amount.bytes = run.amount.bytes.saturating_add(more.bytes);
         run.amount.unblocked += more.unblocked;
         self.turns += 1;
         run.turn = self.turns;
-        true
+        Some(&run.first)
     }
 }
 
 impl Writer {
-    pub(super) fn begin_run(&mut self, likeness: Likeness, first: Event, subject: &Subject<'_>) {
+    pub(super) fn begin_run(
+        &mut self,
+        likeness: Likeness,
+        first: Event,
+        subject: &Subject<'_>,
+    ) -> RunId {
         if self.batch.runs.len() == MOST_RUNS {
             self.flush();
         }
         let lock = if let Subject::Lock(address) = subject { Some(*address) } else { None };
         let object =
             if let Subject::Io(object) = subject { Some(IoObject::clone(object)) } else { None };
-        self.batch.index.insert(likeness, self.batch.runs.len() as u32);
+        let id = RunId(self.batch.runs.len() as u32);
+        self.batch.index.insert(likeness, id);
         self.batch.runs.push(Run { amount: Amount::default(), turn: 0, first, lock, object });
+        id
+    }
+
+    /// Lets [`Writer::record_again`] find the run that a wait has just joined.
+    pub fn alias(&mut self, alias: Alias, run: RunId) {
+        if self.batch.aliases.len() < MOST_RUNS {
+            self.batch.aliases.insert(alias, run);
+        }
     }
 
     /// Brings the summaries up to date with every wait that has been recorded.
@@ -124,9 +174,11 @@ impl Writer {
                 .unwrap_or(Subject::None);
             if let Some(thread) = self.observer(first.tid) {
                 self.summarise(&first, &amount, &thread, &mut subject);
+                self.catch_up_latest(&thread);
             }
         }
         self.batch.runs = runs;
         self.batch.index.clear();
+        self.batch.aliases.clear();
     }
 }

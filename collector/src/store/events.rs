@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytemuck::{Pod, Zeroable};
 use collector_common::{Address, Nanos, Op, Pid, Tid};
 
-use super::{Handle, IoObject, Label, Statement, ThreadId};
+use super::{Handle, IoObject, Label, Repeat, Statement, ThreadId};
 use crate::instrument::{InstrumentId, IoKind, Tier};
 
 /// Counts a thread's events from 1. Zero is an event that was not kept.
@@ -140,6 +140,22 @@ impl Event {
             timed: wait.times.is_some().into(),
             sized: wait.bytes.is_some().into(),
             ..Self::default()
+        }
+    }
+
+    /// Another of its kind, with no id yet.
+    #[inline(always)]
+    pub(super) fn repeated(&self, repeat: &Repeat) -> Self {
+        let (start, end) = repeat.times.unwrap_or_default();
+        Self {
+            id: EventId(0),
+            start,
+            end,
+            bytes: repeat.bytes.unwrap_or(0),
+            outcome: repeat.outcome,
+            timed: repeat.times.is_some().into(),
+            sized: repeat.bytes.is_some().into(),
+            ..*self
         }
     }
 

@@ -46,7 +46,7 @@ fn bucket_of(length: Nanos) -> usize {
 }
 
 impl Histogram {
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&self, length: Nanos, meter: &Meter) {
         let counts = self.0.get_or_init(|| {
             meter.allocate(BUCKETS * size_of::<AtomicU64>());

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use collector_common::{Direction, Op, Pid, Tid};
+use collector_common::{Direction, Nanos, Op, Pid, Tid};
 
 use super::{
-    Event, EventId, Handle, InProgress, IoObject, Level, Observed, Outcome, Stat, Subject,
-    ThreadId, Writer,
-    batch::{Amount, Likeness},
+    Event, EventId, Handle, InProgress, IoObject, Level, Observed, Outcome, Stat, Statement,
+    Subject, ThreadId, Writer,
+    batch::{Alias, Amount, Likeness, Repeat, RunId},
     container::LOSSES,
     tasks::Thread,
 };
@@ -44,31 +44,43 @@ impl Writer {
 
     /// Takes in a finished event of a started thread. The summaries have it after [`Writer::flush`].
     #[inline(always)]
-    pub fn record(&mut self, wait: &Observed, subject: Subject<'_>) {
-        match Likeness::of(wait, &subject) {
-            Some(likeness) if self.batch.repeat(likeness, wait) => {}
-            _ => return self.record_first(&{ *wait }, subject),
+    pub fn record(&mut self, wait: &Observed, subject: Subject<'_>) -> Option<RunId> {
+        let run = Likeness::of(wait, &subject).and_then(|it| self.batch.repeat(it, wait));
+        if run.is_none() {
+            return self.record_first(&{ *wait }, subject);
         }
-        if let Some(length) = wait.length() {
-            self.instruments.record_length(wait.instrument, length);
+        let mut event = Event::new(wait, ThreadId(0), Pid(0), EventId(0), Tier::Wait);
+        event.set_subject(&subject);
+        self.keep_repeat(event, wait.length());
+        run
+    }
+
+    /// [`Writer::record`] of a wait that is like an earlier one. False if the alias is not known.
+    #[inline(always)]
+    pub fn record_again(&mut self, alias: Alias, repeat: &Repeat) -> bool {
+        let event = self.batch.repeat_as(alias, repeat).map(|first| first.repeated(repeat));
+        event.map(|event| self.keep_repeat(event, repeat.length())).is_some()
+    }
+
+    #[inline(always)]
+    fn keep_repeat(&mut self, event: Event, length: Option<Nanos>) {
+        if let Some(length) = length {
+            self.instruments.record_length(event.instrument, length);
         }
         if self.is_active(Consumer::Current(Tier::Wait)) {
-            self.keep(
-                Event::new(wait, ThreadId(0), Pid(0), EventId(0), Tier::Wait),
-                Tier::Wait,
-                &subject,
-            );
+            self.keep(event, Tier::Wait, None, true);
         }
     }
 
     #[inline(never)]
-    fn record_first(&mut self, wait: &Observed, mut subject: Subject<'_>) {
+    fn record_first(&mut self, wait: &Observed, mut subject: Subject<'_>) -> Option<RunId> {
         if matches!(wait.op, Op::CLOSE | Op::DELETE | Op::RENAME) {
             // What comes later would bring the object back to life.
             self.flush();
         }
-        let Some(thread) = self.observer(wait.tid) else { return };
-        let (event, amount, losses) = (self.event(wait, &thread), Amount::of(wait), LOSSES.get());
+        let thread = self.observer(wait.tid)?;
+        let (mut event, amount, losses) =
+            (self.event(wait, &thread), Amount::of(wait), LOSSES.get());
         self.summarise(&event, &amount, &thread, &mut subject);
         if !wait.stack.is_none() && self.is_active(Consumer::Stacks) {
             self.objects.stacks.add(wait.instrument, wait.stack, &amount.stat);
@@ -76,15 +88,15 @@ impl Writer {
         if let Some(length) = wait.length().filter(|_| !wait.continued) {
             self.instruments.record_length(wait.instrument, length);
         }
-        // One that found no room must go on being counted as lost.
-        if let Some(likeness) = Likeness::of(wait, &subject)
-            .filter(|_| LOSSES.get() == losses && event.tier() == Tier::Wait)
-        {
-            self.begin_run(likeness, event, &subject);
-        }
+        event.set_subject(&subject);
         if event.id != EventId(0) && self.is_active(Consumer::Current(event.tier())) {
-            self.keep(event, event.tier(), &subject);
+            let statement = if let Subject::Statement(it) = subject { Some(it) } else { None };
+            self.keep(event, event.tier(), statement, false);
         }
+        // One that found no room must go on being counted as lost.
+        Likeness::of(wait, &subject)
+            .filter(|_| LOSSES.get() == losses && event.tier() == Tier::Wait)
+            .map(|likeness| self.begin_run(likeness, event, &subject))
     }
 
     /// `event` stands for all the waits of `amount`.
@@ -171,7 +183,13 @@ impl Writer {
 
     /// An event with no id takes the thread's next.
     #[inline(always)]
-    fn keep(&mut self, mut event: Event, tier: Tier, subject: &Subject<'_>) {
+    fn keep(
+        &mut self,
+        mut event: Event,
+        tier: Tier,
+        statement: Option<&Arc<Statement>>,
+        repeat: bool,
+    ) {
         let (history, history_long) =
             (self.is_active(Consumer::History(tier)), self.is_active(Consumer::HistoryLong(tier)));
         let Some(thread) = self.tasks.threads.get_mut(&event.tid) else { return };
@@ -179,20 +197,28 @@ impl Writer {
             (event.thread, event.pid, event.id) =
                 (thread.id, thread.pid, EventId(thread.last_event.0 + 1));
         }
-        event.set_subject(subject);
         thread.last_event = thread.last_event.max(event.id);
         event.end_id = thread.last_event;
         let (own, rings) =
             (thread.lineage[Level::Thread as usize], &self.store.events[tier as usize]);
-        let statement = if let Subject::Statement(it) = subject { Some(*it) } else { None };
         if !own.is_none() {
-            rings.set_latest(own, &event, statement);
-            if thread.history && history {
-                rings.push(own, &mut thread.history_place[tier as usize], &event, statement);
+            let place = &mut thread.history_place[tier as usize];
+            let pushed = thread.history && history && rings.push(own, place, &event, statement);
+            if !(pushed && repeat) {
+                rings.set_latest(own, &event, statement);
             }
         }
         if thread.history && history_long {
             rings.push_long(&event, statement);
+        }
+    }
+
+    /// A repeat that goes into its thread's history becomes the latest event only now.
+    pub(super) fn catch_up_latest(&self, thread: &Thread) {
+        let own = thread.lineage[Level::Thread as usize];
+        if !own.is_none() && thread.history && self.is_active(Consumer::History(Tier::Wait)) {
+            let tier = Tier::Wait as usize;
+            self.store.events[tier].take_latest_from_history(own, thread.history_place[tier]);
         }
     }
 

@@ -35,6 +35,7 @@ use std::sync::atomic;
 
 pub use self::{
     actors::{Account, Actor, ActorStat, Level, ThreadId},
+    batch::{Alias, Repeat, RunId},
     container::{Container, Gauge, Handle},
     cost::Cost,
     events::{Event, EventId, InProgress, Observed, Outcome, Subject},

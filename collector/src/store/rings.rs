@@ -128,6 +128,17 @@ impl Rings {
         self.latest.write(thread.index(), event, statement);
     }
 
+    /// `place` is where the thread's next event would go.
+    pub(super) fn take_latest_from_history(&self, thread: Handle, place: usize) {
+        let last = self
+            .history_of(thread)
+            .nth(place.checked_sub(1).unwrap_or(self.per_thread.saturating_sub(1)));
+        if let Some((event, statement)) = last.and_then(|index| self.history.read(index)) {
+            self.set_latest(thread, &event, statement.as_ref());
+        }
+    }
+
+    /// False if there are no histories.
     #[inline(always)]
     pub(super) fn push(
         &self,
@@ -135,11 +146,12 @@ impl Rings {
         place: &mut usize,
         event: &Event,
         statement: Option<&Arc<Statement>>,
-    ) {
+    ) -> bool {
         if self.per_thread > 0 {
             self.history.write(self.history_of(thread).start + *place, event, statement);
             *place = if *place + 1 < self.per_thread { *place + 1 } else { 0 };
         }
+        self.per_thread > 0
     }
 
     #[inline(always)]

@@ -1,0 +1,28 @@
+//! What the agent writes into the probes' instructions before it loads them. A global would cost a
+//! load from memory at each use.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::KernelLayout;
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Constants {
+    pub layout: KernelLayout,
+    pub ring_size: u32,
+    /// The length of a jiffy.
+    pub tick_nanos: u32,
+    /// The inode of the agent's pid namespace, or zero if that is the initial one.
+    pub pid_namespace: u32,
+    /// The BTF id of `struct file`, or zero if the kernel cannot cast a pointer to it.
+    pub file_type: u32,
+}
+
+/// A move of this number plus N stands for a move of word N of [`Constants`].
+pub const CONSTANT_PLACEHOLDER: u32 = 0x0c05_7000;
+
+/// A load at this offset plus N stands for a load at the offset in word N of [`Constants`].
+pub const OFFSET_PLACEHOLDER: u16 = 0x7e00;
+
+/// The helper number that stands for `bpf_rdonly_cast`.
+pub const CAST_PLACEHOLDER: u32 = 0x0ca5_7ca5;
