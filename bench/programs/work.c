@@ -2,6 +2,7 @@
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <pthread.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,7 +14,6 @@
 
 pthread_mutex_t the_mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_barrier_t gate;
-static volatile long shared;
 static long count;
 
 static long nanos(void) {
@@ -62,14 +62,32 @@ static void locks(void) {
     }
 }
 
-static void *contend(void *unused) {
-    for (long i = 0; i < count / 4; i++) {
-        pthread_mutex_lock(&the_mutex);
-        for (int j = 0; j < 50; j++)
-            shared++;
-        pthread_mutex_unlock(&the_mutex);
+/* Four threads go hand over hand round five mutexes, so a lock must wait for the other three. A
+   fight over one mutex is a race that any delay changes, and runs faster when it is traced. */
+static pthread_mutex_t ring[5];
+static _Atomic int arrivals;
+
+static void *go_round(void *unused) {
+    int at = arrivals++ % 4;
+    pthread_mutex_lock(&ring[at]);
+    pthread_barrier_wait(&gate);
+    for (long i = 0; i < count / 4; i++, at = (at + 1) % 5) {
+        pthread_mutex_lock(&ring[(at + 1) % 5]);
+        pthread_mutex_unlock(&ring[at]);
     }
+    pthread_mutex_unlock(&ring[at]);
     return NULL;
+}
+
+/* On one core, since the time to wake another varies more than what is measured. */
+static void contend(void) {
+    cpu_set_t any, one;
+    CPU_ZERO(&one);
+    CPU_SET(sched_getcpu(), &one);
+    CHECK(sched_getaffinity(0, sizeof any, &any) == 0 && sched_setaffinity(0, sizeof one, &one) == 0);
+    pthread_barrier_init(&gate, NULL, 4);
+    together(4, go_round);
+    sched_setaffinity(0, sizeof any, &any);
 }
 
 static void *linger(void *unused) {
@@ -116,7 +134,7 @@ int main(void) {
         else if (!strcmp(name, "locks"))
             locks();
         else if (!strcmp(name, "contend"))
-            together(4, contend);
+            contend();
         else
             CHECK(!strcmp(name, "crowd")), crowd();
         printf("%ld\n", nanos() - began);

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use crate::{
+    floor::Floor,
     lab::{Lab, Workload},
     rounds::{Contender, Results, Work, compete},
     tracer::{Agent, TIME_EVERY_CALL, Tracer},
@@ -11,19 +12,20 @@ use crate::{
 pub const UNTRACED: Contender = ("untraced", Tracer::None);
 pub const WAITSCOPE: Contender = ("waitscope", Tracer::Waitscope(&[]));
 pub const PERF: Contender = ("perf trace", Tracer::PerfTrace);
-pub const BARE: Contender = ("bare probe", Tracer::Floor("bare"));
-const EMPTY: Contender = ("empty programs", Tracer::Floor("empty"));
+pub const BARE: Contender = ("bare probe", Tracer::Floor(Floor::Bare));
+pub const EMPTY: Contender = ("empty programs", Tracer::Floor(Floor::Empty));
 
 /// `count` is given the contender's name, since the slowest would take minutes over as many.
 fn time(
     lab: &Lab,
     work: &mut Workload,
     traced: u32,
+    rounds: usize,
     name: &str,
     contenders: &[Contender],
     count: fn(&str) -> u64,
 ) -> Result<Results> {
-    compete(lab, traced, lab.rounds, contenders, |contender| {
+    compete(lab, traced, rounds, contenders, |contender| {
         let (count, before) = (count(contender), work.0.cpu()?);
         let time = work.run(name, count)?;
         Ok(Work { operations: count as f64, time, cpu: work.0.cpu()? - before })
@@ -38,7 +40,7 @@ fn time_traced(
 ) -> Result<Results> {
     let mut work = lab.workload()?;
     let pid = work.0.pid();
-    time(lab, &mut work, pid, name, contenders, count)
+    time(lab, &mut work, pid, lab.rounds, name, contenders, count)
 }
 
 pub fn read(lab: &Lab) -> Result<()> {
@@ -76,6 +78,7 @@ pub fn uncontended_lock(lab: &Lab) -> Result<()> {
         UNTRACED,
         WAITSCOPE,
         ("waitscope --uprobes mutex", Tracer::Waitscope(UPROBES)),
+        ("empty uprobes", Tracer::Floor(Floor::Breakpoints)),
         ("bpftrace", bpftrace),
     ];
     let results = time_traced(lab, "locks", &contenders, |name| {
@@ -83,6 +86,7 @@ pub fn uncontended_lock(lab: &Lab) -> Result<()> {
     })?;
     results.print("An uncontended lock and unlock");
     results.print_ratio(contenders[2].0, "bpftrace");
+    results.print_ratio(contenders[3].0, "bpftrace");
 
     let mut work = lab.workload()?;
     let mut agent = Agent::start(lab, work.0.pid(), UPROBES)?;
@@ -94,8 +98,8 @@ pub fn uncontended_lock(lab: &Lab) -> Result<()> {
 
 pub fn contended_lock(lab: &Lab) -> Result<()> {
     let contenders = [UNTRACED, WAITSCOPE, ("bpftrace", TIME_EVERY_CALL), PERF];
-    time_traced(lab, "contend", &contenders, |_| 2_000_000)?
-        .print("A mutex that 4 threads fight over");
+    time_traced(lab, "contend", &contenders, |_| 40_000)?
+        .print("A mutex that passes from thread to thread");
     Ok(())
 }
 
@@ -107,7 +111,9 @@ pub fn bystander(lab: &Lab) -> Result<()> {
         WAITSCOPE,
         ("waitscope --disable %", Tracer::Waitscope(&["--disable=%"])),
     ];
-    let results = time(lab, &mut bystander, target.0.pid(), "reads", &contenders, |_| 250_000)?;
+    // The difference is small, so it takes many short rounds.
+    let (pid, rounds) = (target.0.pid(), 5 * lab.rounds);
+    let results = time(lab, &mut bystander, pid, rounds, "reads", &contenders, |_| 100_000)?;
     results.print("A read of 1 byte, in a process that is no target");
     results.print_ratio("waitscope", EMPTY.0);
     Ok(())

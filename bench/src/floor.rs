@@ -1,19 +1,62 @@
 //! Loads `collector-ebpf/floor`.
 
-use std::path::Path;
+use std::num::NonZeroU32;
 
 use anyhow::{Context as _, Result};
-use aya::{Btf, Ebpf, EbpfLoader, programs::BtfTracePoint};
+use aya::{
+    Btf, Ebpf, EbpfLoader,
+    programs::{BtfTracePoint, UProbe, uprobe::UProbeScope},
+};
+use waitscope::{
+    instrument::Family,
+    process::{Allowance, Location, Modules},
+};
 
-/// `kind` is `empty` or `bare`. Dropping the result detaches them.
-pub fn attach(object: &Path, kind: &str, pid: u32) -> Result<Ebpf> {
+use crate::lab::Lab;
+
+#[derive(Clone, Copy)]
+pub enum Floor {
+    Empty,
+    Bare,
+    /// An empty program on each instruction that `--uprobes mutex` picks.
+    Breakpoints,
+}
+
+impl Floor {
+    /// Dropping the result detaches it.
+    pub fn attach(self, lab: &Lab, pid: u32) -> Result<Ebpf> {
+        let mut ebpf =
+            EbpfLoader::new().override_global("TARGET", &pid, true).load_file(&lab.floor)?;
+        match self {
+            Self::Empty => on_tracepoints(&mut ebpf, "empty")?,
+            Self::Bare => on_tracepoints(&mut ebpf, "bare")?,
+            Self::Breakpoints => on_mutexes(&mut ebpf, lab, pid)?,
+        }
+        Ok(ebpf)
+    }
+}
+
+fn on_tracepoints(ebpf: &mut Ebpf, kind: &str) -> Result<()> {
     let btf = Btf::from_sys_fs()?;
-    let mut ebpf = EbpfLoader::new().override_global("TARGET", &pid, true).load_file(object)?;
     for end in ["exit", "enter"] {
         let program = ebpf.program_mut(&format!("{kind}_{end}")).context("a program is missing")?;
         let program: &mut BtfTracePoint = program.try_into()?;
         program.load(&format!("sys_{end}"), &btf)?;
         program.attach()?;
     }
-    Ok(ebpf)
+    Ok(())
+}
+
+fn on_mutexes(ebpf: &mut Ebpf, lab: &Lab, pid: u32) -> Result<()> {
+    let path = lab.path("lib/libc.so.6");
+    let mut modules = Modules::new(Allowance::new(Default::default(), u64::MAX, || ()));
+    let libc = modules.open("libc.so.6", None, [Location::Link(path.clone())].into_iter(), &[]);
+    let program: &mut UProbe =
+        ebpf.program_mut("empty_call").context("a program is missing")?.try_into()?;
+    program.load()?;
+    let pid = NonZeroU32::new(pid).context("pid 0")?;
+    for point in libc.library_points().iter().filter(|it| it.families == [Family::Mutex]) {
+        program.attach(point.offset, &path, UProbeScope::OneProcess(pid))?;
+    }
+    Ok(())
 }

@@ -40,7 +40,7 @@ struct Args {
     /// Only these
     #[arg(value_parser = BENCHMARKS.map(|(name, _)| name))]
     names: Vec<String>,
-    /// How many times each contender runs; MariaDB's run three times as often
+    /// How many times each contender runs; three times as often for `mariadb`, and five for `bystander`
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     #[arg(long, hide = true)]

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context as _, Result};
 
 use crate::{
-    calls::{BARE, PERF, UNTRACED, WAITSCOPE},
+    calls::{BARE, EMPTY, PERF, UNTRACED, WAITSCOPE},
     lab::{Lab, Process, output, wait_until},
     rounds::{Contender, Work, compete},
     tracer::{TIME_EVERY_CALL, Tracer},
@@ -72,7 +72,7 @@ pub fn mariadb(lab: &Lab) -> Result<()> {
         lab,
         server.pid(),
         3 * lab.rounds,
-        &[UNTRACED, BARE, WAITSCOPE, (OWN, Tracer::None)],
+        &[UNTRACED, EMPTY, BARE, WAITSCOPE, (OWN, Tracer::None)],
         |name| {
             switch(if name == OWN { "YES" } else { "NO" })?;
             load(&server, &mut sysbench(&["--threads=8", "--time=1", "run"])?, |text| {

@@ -61,7 +61,7 @@ pub fn run(lab: &Lab, length: Duration) -> Result<()> {
         length.as_secs() + 30
     );
     lab.command("stress-ng")?;
-    let load = Process::start(
+    let mut load = Process::start(
         lab.command("sh")?.args(["-c", &stress]).stdin(Stdio::piped()).process_group(0),
     )?;
     let mut agent = Agent::start(lab, load.pid(), &RETENTION)?;
@@ -84,6 +84,7 @@ pub fn run(lab: &Lab, length: Duration) -> Result<()> {
     let [queries, edits] = [queries, edits].map(|it| it.ok().context("a client panicked")?);
     let (samples, (events, lost)) = (samples?, totals?);
     println!("{events} events, {} queries and {} changes. Lost: {lost}", queries?, edits?);
+    ensure!(load.0.wait()?.success(), "a stressor failed, so the load was not all there");
     ensure!(agent.process.0.wait()?.success(), "the agent failed");
 
     for (at, what) in ["heap, in MiB,", "count of descriptors"].into_iter().enumerate() {

@@ -7,15 +7,14 @@ use nix::sys::signal::Signal;
 use waitscope::{serve::Client, sql::Database as _};
 
 use crate::{
-    floor,
+    floor::Floor,
     lab::{Lab, Process, wait_until},
 };
 
 #[derive(Clone, Copy)]
 pub enum Tracer {
     None,
-    /// `empty` or `bare`.
-    Floor(&'static str),
+    Floor(Floor),
     Waitscope(&'static [&'static str]),
     /// A script, in which PID and LIBC are filled in.
     Bpftrace(&'static str),
@@ -47,10 +46,8 @@ impl Tracer {
         let text = pid.to_string();
         let process = match self {
             Self::None => return Ok(Tracing::None),
-            Self::Floor(kind) => {
-                return Ok(Tracing::Floor {
-                    _attached: floor::attach(&lab.floor, kind, pid)?.into(),
-                });
+            Self::Floor(floor) => {
+                return Ok(Tracing::Floor { _attached: floor.attach(lab, pid)?.into() });
             }
             Self::Waitscope(options) => {
                 return Agent::start(lab, pid, options).map(Tracing::Waitscope);
@@ -99,11 +96,14 @@ impl Tracing {
             }
             Self::Peer(mut process) => {
                 ensure!(process.0.try_wait()?.is_none(), "a peer ended early");
-                process.signal(Signal::SIGINT)?;
-                std::io::copy(
-                    &mut process.0.stdout.take().context("no output")?,
-                    &mut std::io::sink(),
-                )?;
+                let mut output = process.0.stdout.take().context("no output")?;
+                thread::spawn(move || std::io::copy(&mut output, &mut std::io::sink()));
+                // bpftrace can miss a signal.
+                wait_until("a peer ends", || {
+                    let _ = process.signal(Signal::SIGINT);
+                    thread::sleep(Duration::from_millis(100));
+                    !matches!(process.0.try_wait(), Ok(None))
+                })?;
             }
             Self::None | Self::Floor { .. } => {}
         }
