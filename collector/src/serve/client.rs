@@ -1,9 +1,10 @@
 //! Finds an agent and talks to it.
 
 use std::{
-    io::{BufRead as _, BufReader, ErrorKind, Write as _},
+    io::{BufRead as _, BufReader, ErrorKind, Read as _, Write as _},
     os::unix::net::UnixStream,
     path::Path,
+    time::Duration,
 };
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -88,9 +89,24 @@ fn connect(path: &Path) -> Result<UnixStream> {
     })
 }
 
+/// An agent's MySQL socket may lie beside its own. Its first packet has the number 0, where JSON has text.
+fn speaks_mysql(path: &Path) -> std::io::Result<bool> {
+    let (mut stream, mut start) = (UnixStream::connect(path)?, [0; 4]);
+    stream.set_read_timeout(Some(Duration::from_secs(1)))?;
+    // It may have turned us away already, and that tells as well.
+    let _ = stream.write_all(b"\n");
+    Ok(stream.read_exact(&mut start).is_ok() && start[3] == 0)
+}
+
 fn discover() -> Result<UnixStream> {
     let mut sockets = sockets_in(&default_directory());
     sockets.retain(|path| !is_stale(path));
+    if let [first, _, ..] = &sockets[..] {
+        if sockets.iter().all(|path| UnixStream::connect(path).is_err()) {
+            return connect(first);
+        }
+        sockets.retain(|path| !speaks_mysql(path).unwrap_or(false));
+    }
     match &sockets[..] {
         [] => bail!(
             "no agent is running; start one with `waitscope agent --pid PID`, or give --socket or --snapshot"

@@ -26,8 +26,6 @@ pub fn sockets_in(directory: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
     let mut sockets: Vec<_> =
         paths.filter(|it| it.extension().is_some_and(|it| it == "sock")).collect();
-    // An agent's MySQL socket may lie there too.
-    sockets.retain(|it| it.file_stem().is_some_and(|stem| stem != "mysql"));
     sockets.sort();
     sockets
 }

@@ -140,6 +140,14 @@ fn the_mysqld_exporter_collects_waits_files_and_memory() {
 }
 
 #[test]
+fn a_socket_beside_the_agents_own_is_not_taken_for_another_agent() {
+    let lab = lab!();
+    fs::create_dir(lab.path("sockets")).unwrap();
+    let (_puppet, _agent) = lab.trace("io", &["--mysql-socket=sockets/db.sock"]);
+    assert!(succeed(&mut lab.waitscope(&["report"])).starts_with("waitscope: io (pid "));
+}
+
+#[test]
 fn the_socket_goes_by_the_peers_user() {
     let lab = lab!("mariadb", "setpriv");
     let (_puppet, agent) = lab.trace("io", &[SOCKET, "--read-group=54400"]);
