@@ -6,6 +6,7 @@ use collector_common::{Class, ClassSet, Kind, Token, mix};
 use crate::{
     kernel::{Pointer, fresh, offset},
     maps::{borrow, control},
+    object::Object,
     path, socket,
     task::Task,
 };
@@ -20,16 +21,6 @@ static KNOWN: Array<u64> = Array::with_max_entries(KNOWN_SIZE, 0);
 const NAMED: u64 = 0x80;
 const STAMP: u64 = !0xff;
 
-pub struct Object {
-    pub file: Pointer,
-    pub token: Token,
-    pub inode: u64,
-    pub fd: i32,
-    pub class: Class,
-    /// The agent has its final name.
-    pub named: bool,
-}
-
 /// The `struct file` behind a descriptor, or null.
 #[inline(always)]
 pub fn file_of(task: Task, fd: i32) -> Pointer {
@@ -43,15 +34,6 @@ pub fn file_of(task: Task, fd: i32) -> Pointer {
 }
 
 impl Object {
-    pub const NONE: Self = Self {
-        file: Pointer(0),
-        token: Token(0),
-        inode: 0,
-        fd: -1,
-        class: Class::REGULAR,
-        named: false,
-    };
-
     /// Finds the token and the class, and sends the name if the class is `wanted` and the agent
     /// lacks it. `afresh` trusts nothing that is known. False if `fd` is not open.
     #[inline(always)]

@@ -7,13 +7,13 @@ use collector_common::{
 
 use crate::{
     arch::{Regs, is_32_bit_call},
-    descriptor::Object,
     kernel::read_user,
     maps::{self, lose},
+    object::Object,
     slot,
     targets::is_traced,
     task::Task,
-    uprobe,
+    within,
 };
 
 #[btf_tracepoint(function = "sys_enter")]
@@ -108,7 +108,7 @@ fn futex(
     wait.detail = value;
     wait.nearby = read_user(word).0;
     if slot.call.flags.has(Flags::COUNTED) {
-        uprobe::join_counted_call(slot);
+        within::join_counted_call(slot);
     }
     Some(())
 }

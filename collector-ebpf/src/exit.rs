@@ -5,14 +5,16 @@ use collector_common::{Call, ClassSet, Direction, Flags, Kind, Loss, Op, Shape, 
 
 use crate::{
     arch::{Regs, is_32_bit_call},
-    descriptor::{Object, file_of},
+    descriptor::file_of,
     enter::fcntl_again,
     kernel::{offset, opaque, read_user},
     lifecycle,
     maps::{self, lose},
-    path, ring, slot,
+    object::Object,
+    path, slot,
     targets::is_traced,
     task::Task,
+    waits,
 };
 
 #[btf_tracepoint(function = "sys_exit")]
@@ -70,8 +72,8 @@ fn finish(task: Task, regs: Regs, call: Call, result: i64) -> Option<()> {
 #[inline(always)]
 fn push(slot: &mut Slot, plain: bool) {
     let long = slot.wait.end.since(slot.wait.start) >= slot.switches.stack_threshold;
-    if !(long && slot.wait.flags.has(Flags::TIMED) && ring::push_long_wait(slot)) {
-        ring::push_wait(slot, plain);
+    if !(long && slot.wait.flags.has(Flags::TIMED) && waits::push_long_wait(slot)) {
+        waits::push_wait(slot, plain);
     }
 }
 

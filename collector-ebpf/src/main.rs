@@ -16,6 +16,7 @@ mod exit;
 mod kernel;
 mod lifecycle;
 mod maps;
+mod object;
 mod path;
 mod ring;
 mod route;
@@ -25,6 +26,8 @@ mod span;
 mod targets;
 mod task;
 mod uprobe;
+mod waits;
+mod within;
 
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo<'_>) -> ! {

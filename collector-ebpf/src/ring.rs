@@ -1,36 +1,16 @@
-//! Pushing records, and what becomes of those that do not fit.
+//! Pushing records, and when to wake the agent for them.
 
-use aya_ebpf::{
-    bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
-    helpers::generated,
-    macros::map,
-    maps::PerCpuArray,
-};
-use collector_common::{
-    Brief, DEEP_STACK, Flags, Loss, RouteId, SHALLOW_STACK, SPILLS_PER_CLASS, Slot, Task,
-    WHOLE_STACK, Wait,
-};
+use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use collector_common::{Loss, Task};
 
 use crate::{
-    arch::PAGE_SIZE,
-    kernel::{Typed, add, constant, fresh, offset, opaque},
-    lifecycle::greet,
-    maps::{MUTED, RING, SPILLS, borrow, control, lose},
-    route,
+    kernel::{Typed, constant, offset},
+    maps::{RING, lose},
 };
-
-/// A wait this long is rare enough to afford the deep copy.
-const SLOW_NANOS: u64 = 200_000;
-
-#[repr(C)]
-struct Record<const STACK: usize> {
-    wait: Wait,
-    stack: [u8; STACK],
-}
 
 /// The bytes in use, and all that there are.
 #[inline(always)]
-fn fill() -> (u64, u64) {
+pub fn fill() -> (u64, u64) {
     let ring = Typed::ring_of(&RING);
     let consumed = ring.load::<u64>(offset!(ring_consumer));
     (ring.load::<u64>(offset!(ring_producer)).wrapping_sub(consumed), constant!(ring_size).into())
@@ -38,7 +18,7 @@ fn fill() -> (u64, u64) {
 
 /// The agent polls on a timer, and is woken only as the ring fills past each eighth.
 #[inline(always)]
-fn wakeup(used: u64, size: u64, len: usize) -> u64 {
+pub fn wakeup(used: u64, size: u64, len: usize) -> u64 {
     let crossed = (used + len as u64 + 8) ^ used >= size / 8;
     if crossed { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP }.into()
 }
@@ -47,97 +27,6 @@ fn wakeup(used: u64, size: u64, len: usize) -> u64 {
 #[inline(always)]
 fn is_crowded(used: u64, size: u64) -> bool {
     used >= size - size / 8
-}
-
-/// Pushes the finished wait in `slot`, or adds it to the per-CPU totals. A `plain` one needs no
-/// more than a [`Brief`].
-#[inline(always)]
-pub fn push_wait(slot: &mut Slot, plain: bool) {
-    let greeted = slot.greeted != 0 || greet(slot);
-    let wait = &mut slot.wait;
-    wait.code_epoch = route::code_epoch(wait.pid);
-    wait.route = route::find(wait);
-    let pushed = greeted
-        && if plain && fresh(&wait.route) != RouteId(0) {
-            push_in_place(|record| *record = Brief::of(wait))
-        } else {
-            push_whole(wait)
-        };
-    if !pushed {
-        refuse(slot);
-    }
-}
-
-/// A release needs no call site, so it goes with no route and no stack.
-#[inline(always)]
-pub fn push_release(slot: &mut Slot) {
-    slot.wait.route = RouteId(0);
-    if !((slot.greeted != 0 || greet(slot)) && push_in_place(|record| *record = slot.wait)) {
-        refuse(slot);
-    }
-}
-
-#[inline(never)]
-fn push_whole(wait: &Wait) -> bool {
-    if wait.route != RouteId(0) {
-        return push_in_place(|record| *record = *wait);
-    }
-    let (used, size) = fill();
-    let slow = wait.end.since(wait.start).0 >= SLOW_NANOS;
-    if used + (DEEP_STACK as u64) < size / if slow { 2 } else { 32 } {
-        push_with_stack::<DEEP_STACK>(wait)
-    } else {
-        push_with_stack::<SHALLOW_STACK>(wait)
-    }
-}
-
-#[inline(never)]
-fn refuse(slot: &mut Slot) {
-    let wait = &slot.wait;
-    if !wait.flags.has(Flags::NOTICE) {
-        spill(slot);
-    } else if wait.class.is_synch() {
-        lose(Loss::RELEASE);
-    }
-    slot.wait.refused = slot.wait.refused.wrapping_add(1);
-}
-
-/// Only tracepoints use it, and they are not preempted.
-#[map]
-static STACK_SCRATCH: PerCpuArray<Record<WHOLE_STACK>> = PerCpuArray::with_max_entries(1, 0);
-
-/// Pushes a long wait with as much of its stack as exists. False if the wait is still to be pushed.
-#[inline(never)]
-pub fn push_long_wait(slot: &mut Slot) -> bool {
-    const PIECE: usize = 1024;
-    let greeted = slot.greeted != 0 || greet(slot);
-    (slot.wait.route, slot.wait.code_epoch) = (RouteId(0), route::code_epoch(slot.wait.pid));
-    let (wait, (used, size)) = (&slot.wait, fill());
-    let scratch = borrow(STACK_SCRATCH.get_ptr_mut(0));
-    if let Some(record) = scratch.filter(|_| greeted && used + (WHOLE_STACK as u64) < size / 2) {
-        record.wait = *wait;
-        record.wait.flags.set(Flags::WHOLE_STACK, true);
-        let (mut len, sp) = (0, wait.registers.sp.0);
-        for piece in record.stack.as_chunks_mut::<PIECE>().0 {
-            let copied = copy_stack(piece, sp + len);
-            len += u64::from(copied);
-            if usize::from(copied) < PIECE {
-                break;
-            }
-        }
-        record.wait.stack_len = len as u16;
-        let len = opaque(size_of::<Wait>() as u64 + len);
-        if len <= size_of::<Record<WHOLE_STACK>>() as u64 {
-            // SAFETY: `len` lies within the record, which has no padding.
-            let bytes =
-                unsafe { core::slice::from_raw_parts((&raw const *record).cast(), len as usize) };
-            if RING.output::<[u8]>(bytes, wakeup(used, size, bytes.len())).is_ok() {
-                return true;
-            }
-        }
-    }
-    lose(Loss::STACK);
-    false
 }
 
 /// Builds a record of plain data in the ring itself. False if there is no room.
@@ -154,57 +43,6 @@ pub fn push_in_place<T: 'static>(build: impl FnOnce(&mut T)) -> bool {
     build(unsafe { entry.assume_init_mut() });
     entry.submit(wakeup(used, size, size_of::<T>()));
     true
-}
-
-#[inline(always)]
-fn push_with_stack<const STACK: usize>(wait: &Wait) -> bool {
-    push_in_place(|record: &mut Record<STACK>| {
-        record.wait = *wait;
-        record.wait.stack_len = copy_stack(&mut record.stack, wait.registers.sp.0);
-    })
-}
-
-/// A copy fails whole if it runs off the top of the stack; then it stops at the page's end.
-#[inline(always)]
-fn copy_stack<const STACK: usize>(stack: &mut [u8; STACK], sp: u64) -> u16 {
-    let to = stack.as_mut_ptr().cast();
-    // SAFETY: both calls pass at most `STACK`, and the helper checks the source.
-    let copy = |len: u64| unsafe { generated::bpf_probe_read_user(to, len as u32, sp as *const _) };
-    if copy(STACK as u64) == 0 {
-        return STACK as u16;
-    }
-    let len = opaque(PAGE_SIZE - sp % PAGE_SIZE);
-    if len < STACK as u64 && copy(len) == 0 { len as u16 } else { 0 }
-}
-
-#[inline(always)]
-fn spill(slot: &Slot) {
-    let wait = &slot.wait;
-    if MUTED.get_ptr(wait.tid).is_some() {
-        return;
-    }
-    lose(Loss::RING_EVENT);
-    let (class, counted) = (wait.class, wait.flags.has(Flags::COUNTED));
-    if !slot.switches.enabled.contains(class) {
-        return;
-    }
-    let index = u32::from(class.0) * SPILLS_PER_CLASS + wait.op.direction() as u32;
-    let (Some(totals), Some(control)) = (borrow(SPILLS.get_ptr_mut(index)), control()) else {
-        return;
-    };
-    if totals.epoch != u64::from(control.spill_epoch) {
-        totals.epoch = control.spill_epoch.into();
-        totals.inverted_min = 0;
-        totals.max.0 = 0;
-    }
-    if slot.switches.timed.contains(class) {
-        let length = wait.end.since(wait.start);
-        totals.inverted_min = totals.inverted_min.max(!length.0);
-        totals.max.0 = totals.max.0.max(length.0);
-        add(&mut totals.sum.0, length.0);
-    }
-    add(&mut totals.bytes, if counted { 0 } else { wait.bytes });
-    add(&mut totals.count, u64::from(!counted));
 }
 
 /// Pushes the name of an object. One that does not fit is sent again at the next use.

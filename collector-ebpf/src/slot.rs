@@ -12,7 +12,7 @@ use crate::{
     clock,
     kernel::{barrier, exchange, fresh, put},
     maps::{MAX_TASKS, borrow, control, lose},
-    uprobe,
+    within,
 };
 
 #[map]
@@ -130,7 +130,7 @@ pub fn stamp(slot: &Slot) -> Nanos {
 pub fn begin(slot: &mut Slot) {
     slot.wait.start = stamp(slot);
     if slot.call.flags.has(Flags::FROM_LIBRARY) {
-        uprobe::start_at_library(slot);
+        within::start_at_library(slot);
         slot.call.flags = Flags::NONE;
     }
     barrier();

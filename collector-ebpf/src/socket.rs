@@ -4,9 +4,9 @@ use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{Class, Kind, Socket};
 
 use crate::{
-    descriptor::Object,
     kernel::{Pointer, offset, opaque},
     maps::borrow,
+    object::Object,
     ring,
     task::Task,
 };

@@ -9,9 +9,8 @@ use std::{
 use anyhow::Result;
 
 use super::{
-    door::{Door, Ticket},
+    door::{Door, Ticket, spawn_client},
     protocol::{LONGEST_REQUEST, Reply, Request, decode, encode},
-    server::spawn_client,
 };
 use crate::sql::{Database as _, STATEMENT_TOO_LONG};
 

@@ -10,6 +10,7 @@ use std::{
         Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     },
+    thread,
     time::Duration,
 };
 
@@ -181,6 +182,16 @@ impl Seat {
         // SAFETY: there is one entry.
         unsafe { libc::poll(&raw mut watched, 1, 0) > 0 }
     }
+}
+
+pub(super) fn spawn_client(converse: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+    // SQLite's parser and planner recurse as deep as a statement nests.
+    let builder = thread::Builder::new().name("client".into()).stack_size(16 << 20);
+    builder.spawn(|| {
+        converse().unwrap_or_else(|error| log::debug!("a client left: {error:#}"));
+        crate::sql::release_spare();
+    })?;
+    Ok(())
 }
 
 /// As they were when the peer connected.

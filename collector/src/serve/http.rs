@@ -9,9 +9,8 @@ use std::{
 use anyhow::{Result, ensure};
 
 use super::{
-    door::{Door, Ticket, Visitor},
+    door::{Door, Ticket, Visitor, spawn_client},
     metrics::{self, Dialect},
-    server::spawn_client,
 };
 
 const PLAIN: &str = "text/plain; charset=utf-8";

@@ -104,13 +104,3 @@ async fn hand_over<S>(stream: io::Result<S>, welcome: impl FnOnce(S) -> Result<(
         }
     }
 }
-
-pub(super) fn spawn_client(converse: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
-    // SQLite's parser and planner recurse as deep as a statement nests.
-    let builder = thread::Builder::new().name("client".into()).stack_size(16 << 20);
-    builder.spawn(|| {
-        converse().unwrap_or_else(|error| log::debug!("a client left: {error:#}"));
-        crate::sql::release_spare();
-    })?;
-    Ok(())
-}

@@ -12,6 +12,8 @@ use crate::{
     text::quoted,
 };
 
+pub const SCHEMAS: [&str; 2] = ["performance_schema", "sys"];
+
 /// Clients choose their queries by the three numbers at its start.
 pub const MYSQL_VERSION: &str = concat!("8.0.0-waitscope-", env!("CARGO_PKG_VERSION"));
 
@@ -144,7 +146,7 @@ pub fn information_schema(name: &Token<'_>) -> Option<String> {
             rows.collect(),
         )
     } else if name.is("schemata") {
-        (&["SCHEMA_NAME"], super::dialect::SCHEMAS.map(quoted).into())
+        (&["SCHEMA_NAME"], SCHEMAS.map(quoted).into())
     } else {
         return None;
     };

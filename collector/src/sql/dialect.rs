@@ -3,7 +3,8 @@
 use anyhow::Result;
 
 use super::{
-    Cause, clients,
+    Cause,
+    clients::{self, SCHEMAS},
     lexer::{Class, Token, tokens},
 };
 use crate::{
@@ -11,7 +12,6 @@ use crate::{
     text::quoted,
 };
 
-pub const SCHEMAS: [&str; 2] = ["performance_schema", "sys"];
 /// MySQL's `/` never truncates. The comment lets a column's name be put back as it was typed.
 const DIVIDE: &str = "*1.0/**/ /";
 

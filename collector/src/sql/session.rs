@@ -73,7 +73,7 @@ impl Session {
             refusals.lock().refusal.get_or_insert(Cause::Denied.with(reason));
             Authorization::Deny
         }))?;
-        let database = Arc::new(Mutex::new(dialect::SCHEMAS[0]));
+        let database = Arc::new(Mutex::new(clients::SCHEMAS[0]));
         let current = Arc::clone(&database);
         functions::register_fact(&connection, &["database", "schema"], move || {
             current.lock().map(|name| *name).ok().into()
@@ -106,7 +106,7 @@ impl Session {
     }
 
     pub fn use_database(&mut self, name: &str) -> Result<()> {
-        let known = dialect::SCHEMAS
+        let known = clients::SCHEMAS
             .into_iter()
             .chain(["information_schema"])
             .find(|it| it.eq_ignore_ascii_case(name));
@@ -169,7 +169,7 @@ impl Session {
                 Command::FlushStatus => self.edit(vec![Edit::Truncate(Truncate::Status)]),
                 Command::ShowDatabases => Ok(Answer::new(
                     &["Database"],
-                    dialect::SCHEMAS.map(|name| vec![name.into()]).into(),
+                    clients::SCHEMAS.map(|name| vec![name.into()]).into(),
                 )),
                 Command::ShowTables(pattern) => self.show_tables(&pattern),
                 Command::Describe(name) => describe(&name),

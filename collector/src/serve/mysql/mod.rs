@@ -23,10 +23,7 @@ pub use self::{
     packet::Fields,
     prepared::Prepared,
 };
-use super::{
-    door::{Door, Ticket, Visitor},
-    server::spawn_client,
-};
+use super::door::{Door, Ticket, Visitor, spawn_client};
 
 pub(super) fn welcome_local(door: &Arc<Door>, stream: UnixStream) -> Result<()> {
     stream.set_write_timeout(Some(door.patience()))?;

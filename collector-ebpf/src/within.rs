@@ -1,0 +1,49 @@
+//! A system call that is made within a function that a uprobe saw.
+
+use collector_common::{Class, Flags, ProbedCall, Slot};
+
+use crate::kernel::read_user;
+
+/// Whether the thread, now in a system call, is still in the function: its return address stands.
+#[inline(always)]
+fn is_within(call: &ProbedCall, slot: &Slot) -> bool {
+    slot.wait.registers.sp <= call.sp && read_user::<u64>(call.sp.0).0 == call.returns_to.0
+}
+
+/// Makes a futex wait a part of the counted call that it is made for.
+#[inline(never)]
+pub fn join_counted_call(slot: &mut Slot) {
+    let call = slot.call;
+    let size = match call.class {
+        Class::MUTEX => 40,
+        Class::RWLOCK => 56,
+        // musl's condition wait sleeps on a word in the waiter's own stack.
+        Class::COND if call.flags.has(Flags::FOREIGN) => u64::MAX,
+        Class::COND => 48,
+        _ => 32,
+    };
+    if slot.switches.draining.contains(call.class)
+        && slot.wait.object.wrapping_sub(call.object.0) < size
+        && is_within(&call, slot)
+    {
+        let wait = &mut slot.wait;
+        (wait.class, wait.op, wait.flags) = (call.class, call.op, call.flags);
+        (wait.chain, wait.bytes) = (call.sequence, call.object.0);
+    }
+}
+
+/// Dates a wait from the entry of the library function that made its system call.
+#[inline(never)]
+pub fn start_at_library(slot: &mut Slot) {
+    const LIBRARY_FRAMES: u64 = 1024;
+    let call = slot.call;
+    // The function's own system call may have been no wait, and this one be another's.
+    let next = call.sequence.wrapping_add(1) == slot.wait.sequence
+        && call.sp.0.wrapping_sub(slot.wait.registers.sp.0) < LIBRARY_FRAMES;
+    if next && slot.switches.probed.contains(slot.wait.class.family()) && is_within(&call, slot) {
+        slot.wait.flags.set(Flags::FROM_LIBRARY, true);
+        if slot.wait.flags.has(Flags::TIMED) {
+            slot.wait.start = call.start;
+        }
+    }
+}
