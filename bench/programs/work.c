@@ -66,28 +66,40 @@ static void locks(void) {
    fight over one mutex is a race that any delay changes, and runs faster when it is traced. */
 static pthread_mutex_t ring[5];
 static _Atomic int arrivals;
+static pthread_barrier_t seated, bell;
 
 static void *go_round(void *unused) {
-    int at = arrivals++ % 4;
-    pthread_mutex_lock(&ring[at]);
-    pthread_barrier_wait(&gate);
-    for (long i = 0; i < count / 4; i++, at = (at + 1) % 5) {
-        pthread_mutex_lock(&ring[(at + 1) % 5]);
+    for (int first = arrivals++;;) {
+        int at = first;
+        pthread_barrier_wait(&bell);
+        pthread_mutex_lock(&ring[at]);
+        pthread_barrier_wait(&seated);
+        for (long i = 0; i < count / 4; i++, at = (at + 1) % 5) {
+            pthread_mutex_lock(&ring[(at + 1) % 5]);
+            pthread_mutex_unlock(&ring[at]);
+        }
         pthread_mutex_unlock(&ring[at]);
+        pthread_barrier_wait(&bell);
     }
-    pthread_mutex_unlock(&ring[at]);
     return NULL;
 }
 
-/* On one core, since the time to wake another varies more than what is measured. */
+/* The threads stay, since `perf trace` sees none that start after it. They share one core, since
+   the time to wake another varies more than what is measured. */
 static void contend(void) {
-    cpu_set_t any, one;
-    CPU_ZERO(&one);
-    CPU_SET(sched_getcpu(), &one);
-    CHECK(sched_getaffinity(0, sizeof any, &any) == 0 && sched_setaffinity(0, sizeof one, &one) == 0);
-    pthread_barrier_init(&gate, NULL, 4);
-    together(4, go_round);
-    sched_setaffinity(0, sizeof any, &any);
+    if (!arrivals) {
+        cpu_set_t one;
+        pthread_t thread;
+        CPU_ZERO(&one);
+        CPU_SET(sched_getcpu(), &one);
+        CHECK(sched_setaffinity(0, sizeof one, &one) == 0);
+        pthread_barrier_init(&seated, NULL, 4);
+        pthread_barrier_init(&bell, NULL, 5);
+        for (int i = 0; i < 4; i++)
+            CHECK(pthread_create(&thread, NULL, go_round, NULL) == 0);
+    }
+    pthread_barrier_wait(&bell);
+    pthread_barrier_wait(&bell);
 }
 
 static void *linger(void *unused) {

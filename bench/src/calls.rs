@@ -98,7 +98,7 @@ pub fn uncontended_lock(lab: &Lab) -> Result<()> {
 
 pub fn contended_lock(lab: &Lab) -> Result<()> {
     let contenders = [UNTRACED, WAITSCOPE, ("bpftrace", TIME_EVERY_CALL), PERF];
-    time_traced(lab, "contend", &contenders, |_| 40_000)?
+    time_traced(lab, "contend", &contenders, |_| 20_000)?
         .print("A mutex that passes from thread to thread");
     Ok(())
 }
