@@ -13,10 +13,11 @@ use crate::{
 
 const KNOWN_SIZE: u32 = 16_384;
 
-/// A direct-mapped cache of the objects that have been looked at. A collision only costs another
-/// look. Each word has a stamp of the token, whether the agent has the name, and the class.
+/// A cache of the objects that have been looked at. Each word has a stamp of the token, whether the
+/// agent has the name, and the class. They come in pairs, or two busy files with one place would
+/// send their names at every turn.
 #[map]
-static KNOWN: Array<u64> = Array::with_max_entries(KNOWN_SIZE, 0);
+static KNOWN: Array<[u64; 2]> = Array::with_max_entries(KNOWN_SIZE, 0);
 
 const NAMED: u64 = 0x80;
 const STAMP: u64 = !0xff;
@@ -50,15 +51,19 @@ impl Object {
         (self.file, self.fd, self.inode, self.token) = (file, fd, inode, Token(hash | 1));
 
         let known = borrow(KNOWN.get_ptr_mut((hash >> 32) as u32 % KNOWN_SIZE));
-        let (Some(known), Some(control)) = (known, control()) else { return false };
-        let (stamp, word) = (mix(hash, control.name_epoch.into()) & STAMP, fresh(known));
+        let (Some([newer, older]), Some(control)) = (known, control()) else { return false };
+        let (stamp, first) = (mix(hash, control.name_epoch.into()) & STAMP, fresh(newer));
+        let word = if first & STAMP == stamp { first } else { fresh(older) };
         (self.class, self.named) = (Class((word % NAMED) as u8), word & NAMED != 0);
         if afresh || word & STAMP != stamp || !self.named && wanted.contains(self.class) {
             // On a copy, so that the usual path keeps its fields in registers.
             let mut copy = Self { ..*self };
             copy.look(wanted);
             (self.class, self.named) = (copy.class, copy.named);
-            *known = stamp | if self.named { NAMED } else { 0 } | u64::from(self.class.0);
+            if first & STAMP != stamp {
+                *older = first;
+            }
+            *newer = stamp | if self.named { NAMED } else { 0 } | u64::from(self.class.0);
         }
         true
     }

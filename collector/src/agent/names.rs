@@ -107,9 +107,13 @@ impl Collector {
     }
 
     fn remember(&mut self, token: Token, object: Option<IoObject>) {
-        // Else its next waits would be taken for repeats under an older name.
-        self.writer.flush();
         let names = &mut self.names;
+        let renamed =
+            names.get(token).zip(object.as_ref()).is_some_and(|(old, new)| !old.has_name_of(new));
+        if renamed || names.young.len() >= GENERATION {
+            // Else its next waits would be taken for repeats under the old name.
+            self.writer.forget_aliases();
+        }
         if names.young.len() >= GENERATION {
             std::mem::swap(&mut names.young, &mut names.old);
             names.young.clear();

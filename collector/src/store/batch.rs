@@ -158,6 +158,11 @@ impl Writer {
         }
     }
 
+    /// Call when an alias has come to mean something else.
+    pub fn forget_aliases(&mut self) {
+        self.batch.aliases.clear();
+    }
+
     /// Brings the summaries up to date with every wait that has been recorded.
     pub fn flush(&mut self) {
         if self.batch.runs.is_empty() {
@@ -179,6 +184,6 @@ impl Writer {
         }
         self.batch.runs = runs;
         self.batch.index.clear();
-        self.batch.aliases.clear();
+        self.forget_aliases();
     }
 }

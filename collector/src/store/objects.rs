@@ -83,6 +83,12 @@ pub struct IoObject {
     pub(super) picked: (Generation, Flags),
 }
 
+impl IoObject {
+    pub fn has_name_of(&self, other: &Self) -> bool {
+        self.key == other.key
+    }
+}
+
 impl Store {
     pub fn label(&self, name: &str, detail: Option<&str>) -> Arc<Label> {
         Label::new(name, detail, None, self.counter(Counter::Names))
