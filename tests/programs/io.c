@@ -211,17 +211,17 @@ static long disperse(long count) {
     return 0;
 }
 
-/* From one call site: 3 bytes to "before/log", and `count` more once its directory is "after". */
+/* From one call site: 3 bytes to the file that was opened as "before/log", and `count` more once
+   it has been opened again as "after/log". */
 static long moved(long count) {
     CHECK(access("after", F_OK) != 0 || rename("after", "before") == 0);
     mkdir("before", 0777);
     int fd = create("before/log");
+    CHECK(rename("before", "after") == 0);
     for (long i = 0; i < 3 + count; i++) {
         CHECK(write(fd, buffer, 1) == 1);
-        if (i == 2) {
-            CHECK(rename("before", "after") == 0);
+        if (i == 2)
             fd = create("after/log");
-        }
     }
     return 0;
 }
