@@ -85,12 +85,14 @@ fn the_walk_leads_to_the_line_at_fault() {
 #[test]
 fn every_link_leads_somewhere() {
     let docs = fs::read_dir(workspace().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    for path in docs.chain([workspace().join("README.md")]) {
+    let pages = docs.filter(|path| path.extension().is_some_and(|it| it == "md"));
+    for path in pages.chain([workspace().join("README.md")]) {
         for link in fs::read_to_string(&path).unwrap().split("](").skip(1) {
             let link = link.split(')').next().unwrap();
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
-            let text = fs::read_to_string(target).unwrap_or_else(|_| panic!("{path:?}: {link}"));
+            let bytes = fs::read(target).unwrap_or_else(|_| panic!("{path:?}: {link}"));
+            let text = String::from_utf8_lossy(&bytes);
             let slug = |line: &str| {
                 line.trim_start_matches(['#', ' '])
                     .replace('`', "")
