@@ -35,15 +35,19 @@ impl Toolchain {
             print(&mut Command::new(rustc), "target-libdir").is_some_and(|dir| dir.is_dir())
         });
         if let Some(rustc) = prebuilt {
+            // LLVM copies into the BTF each source line that it finds, so the bytes depend on this.
+            ensure!(
+                print(&mut Command::new(&rustc), "sysroot").is_some_and(|it| has_sources(&it)),
+                "{} lacks the source of `core`: apt-get install rust-web-src",
+                rustc.display()
+            );
             return Ok(Self::Prebuilt(rustc));
         }
         match print(Command::new("rustup").args(["run", "nightly", "rustc"]), "sysroot") {
-            Some(sysroot) if sysroot.join("lib/rustlib/src/rust/library").is_dir() => {
-                Ok(Self::Nightly { sysroot })
-            }
+            Some(sysroot) if has_sources(&sysroot) => Ok(Self::Nightly { sysroot }),
             _ => bail!(
                 "no Rust toolchain for {TARGET}. Install one of:\n    \
-                 apt-get install rustc-web libstd-rust-web-dev-bpf rust-web-clippy\n    \
+                 apt-get install rustc-web libstd-rust-web-dev-bpf rust-web-src rust-web-clippy\n    \
                  rustup toolchain install nightly --component rust-src,clippy"
             ),
         }
@@ -88,6 +92,10 @@ impl Toolchain {
             .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
         command
     }
+}
+
+fn has_sources(sysroot: &Path) -> bool {
+    sysroot.join("lib/rustlib/src/rust/library").is_dir()
 }
 
 fn find_objcopy() -> Result<PathBuf> {
