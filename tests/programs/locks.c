@@ -239,20 +239,26 @@ static long join(long unused) {
     return 0;
 }
 
-static void *await_word(void *vectored) {
+/* Newer than some C libraries' headers. */
+enum { CALL_FUTEX_WAITV = 449, CALL_FUTEX_WAIT = 455, PRIVATE_32_BITS = FUTEX_PRIVATE_FLAG | 2 };
+
+static void *await_word(void *call) {
     waiter_id = gettid();
-    unsigned long long one[] = {0, (unsigned long)&the_word, 2 | FUTEX_PRIVATE_FLAG};
-    if (vectored)
-        syscall(449, one, 1, 0, NULL, 0); /* site: waitv */
+    unsigned long long one[] = {0, (unsigned long)&the_word, PRIVATE_32_BITS};
+    if ((long)call == CALL_FUTEX_WAITV)
+        syscall(CALL_FUTEX_WAITV, one, 1, 0, NULL, 0); /* site: waitv */
+    else if ((long)call == CALL_FUTEX_WAIT)
+        syscall(CALL_FUTEX_WAIT, &the_word, 0L, 0xffffffffL, PRIVATE_32_BITS, NULL, 0); /* site: wait2 */
     else
         syscall(SYS_futex, &the_word, FUTEX_WAIT_PRIVATE, 0, NULL); /* site: futex */
     return NULL;
 }
 
-static long futex(long vectored) {
+static long futex(long which) {
+    long call = (long[]){SYS_futex, CALL_FUTEX_WAITV, CALL_FUTEX_WAIT}[which];
     waiter_id = 0;
-    waiter = spawn(await_word, (void *)vectored);
-    await_blocked(&waiter_id, vectored ? 449 : SYS_futex);
+    waiter = spawn(await_word, (void *)call);
+    await_blocked(&waiter_id, call);
     syscall(SYS_futex, &the_word, FUTEX_WAKE_PRIVATE, 1);
     finish();
     return (long)&the_word;

@@ -1,6 +1,6 @@
 //! Futex waits are typed, named, placed and timed.
 
-use crate::harness::{Tables, site, text};
+use crate::harness::{Tables, kernel_release, site, text};
 
 const SYNCH_EVENTS: &str = "SELECT EVENT_NAME, OPERATION, SOURCE, OBJECT_INSTANCE_BEGIN, RESULT \
     FROM events_waits_history_long WHERE EVENT_NAME LIKE 'wait/synch/%'";
@@ -31,10 +31,14 @@ fn twenty_forced_waits_are_counted_timed_and_placed() {
 #[test]
 fn every_kind_is_typed_with_its_objects_address() {
     let lab = lab!();
+    let newer_calls = [
+        ((5, 16), ("futex 1", "futex/locks/the_word", "wait", "waitv", "ok")),
+        ((6, 7), ("futex 2", "futex/locks/the_word", "wait", "wait2", "ok")),
+    ];
     for flags in [&["-g"][..], &["-g", "-O2", "-no-pie"], &["-g", "-static"]] {
         let mut puppet = lab.start(&lab.compile("locks", flags));
         let agent = lab.attach(puppet.pid(), &[]);
-        for (step, name, operation, marker, result) in [
+        let mut cases = vec![
             ("heap", "mutex/pthread/anonymous", "lock", "mutex", "ok"),
             ("odd 0", "mutex/locks/odd_lock", "lock", "mutex", "ok"),
             ("odd 1", "mutex/locks/odd_lock", "lock", "mutex", "ok"),
@@ -49,8 +53,14 @@ fn every_kind_is_typed_with_its_objects_address() {
             ("sem", "sem/locks/the_sem", "wait", "sem", "ok"),
             ("barrier", "barrier/locks/the_barrier", "wait", "barrier", "ok"),
             ("futex 0", "futex/locks/the_word", "wait", "futex", "ok"),
-            ("futex 1", "futex/locks/the_word", "wait", "waitv", "ok"),
-        ] {
+        ];
+        cases.extend(
+            newer_calls
+                .iter()
+                .filter(|(since, _)| kernel_release() >= *since)
+                .map(|(_, case)| *case),
+        );
+        for (step, name, operation, marker, result) in cases {
             agent.execute("TRUNCATE events_waits_history_long");
             let address = puppet.step(step);
             let (name, site) = (format!("wait/synch/{name}"), site("locks.c", marker));

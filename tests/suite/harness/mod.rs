@@ -50,6 +50,13 @@ pub fn in_guest() -> bool {
     fs::read_to_string("/proc/cmdline").is_ok_and(|line| line.contains("waitscope.guest"))
 }
 
+/// The major and minor version.
+pub fn kernel_release() -> (u32, u32) {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(|it| it.parse().unwrap());
+    (numbers.next().unwrap(), numbers.next().unwrap())
+}
+
 pub fn binary() -> PathBuf {
     let beside = || env::current_exe().unwrap().ancestors().nth(2).unwrap().join("waitscope");
     env::var_os("WAITSCOPE").map_or_else(beside, PathBuf::from)
