@@ -11,7 +11,7 @@ mod shell;
 mod test;
 mod vm;
 
-use std::{ffi::OsString, process::ExitCode};
+use std::{ffi::OsString, path::PathBuf, process::ExitCode};
 
 use clap::Parser;
 
@@ -34,6 +34,9 @@ enum Task {
         /// Only on this one
         #[arg(long, value_parser = vm::KERNELS.map(|(name, _)| name))]
         kernel: Option<String>,
+        /// On this bzImage instead, which must have virtio and 9p built in
+        #[arg(long, value_name = "FILE", conflicts_with = "kernel")]
+        image: Option<PathBuf>,
         /// Passed to the test binary, such as a part of a test's name
         #[arg(allow_hyphen_values = true)]
         filter: Vec<OsString>,
@@ -68,7 +71,7 @@ fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Run { command } => run::run(command),
         Task::Test { filter } => test::run(&filter),
-        Task::Vm { kernel, filter } => vm::run(kernel.as_deref(), &filter),
+        Task::Vm { kernel, image, filter } => vm::run(kernel.as_deref(), image.as_deref(), &filter),
         Task::Bench { arguments } => bench::bench(&arguments),
         Task::Soak { seconds } => bench::soak(seconds),
         Task::Dist => dist::run(),

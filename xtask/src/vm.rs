@@ -1,7 +1,7 @@
 //! `cargo xtask vm`: the end-to-end tests on other kernels, in QEMU.
 //!
-//! Each guest boots a kernel of Debian's, unpacked but not installed, and mounts this machine's root
-//! read-only. It has no network.
+//! Each guest boots a kernel of Debian's, unpacked but not installed, or an image of the caller's.
+//! It mounts this machine's root read-only, and has no network.
 
 use std::{
     ffi::OsString,
@@ -40,7 +40,7 @@ const LEFT_OUT: [&str; 9] = [
 const LIMIT: &str = "50m";
 const PASSED: &str = "guest: the tests ended with status 0";
 
-pub fn run(only: Option<&str>, filter: &[OsString]) -> Result<()> {
+pub fn run(only: Option<&str>, image: Option<&Path>, filter: &[OsString]) -> Result<()> {
     for (tool, package) in [
         ("qemu-system-x86_64", "qemu-system-x86"),
         ("busybox", "busybox-static"),
@@ -50,18 +50,23 @@ pub fn run(only: Option<&str>, filter: &[OsString]) -> Result<()> {
         which::which(tool)
             .with_context(|| format!("{tool} is missing: apt-get install {package}"))?;
     }
+    let guests = match image {
+        Some(image) => vec![Guest::from_image(image)?],
+        None => KERNELS
+            .iter()
+            .filter(|(name, _)| only.is_none_or(|only| only == *name))
+            .map(|&(name, package)| Guest::from_package(name, package))
+            .collect::<Result<_>>()?,
+    };
     // Copies, so that a build meanwhile does not change them under the guests.
     let home = target_dir().join("vm");
     fs::create_dir_all(&home)?;
     fs::copy(release_binary()?, home.join("waitscope"))?;
     fs::copy(test_binary()?, home.join("tests"))?;
     let script = guest_script(&home.join("waitscope"), &home.join("tests"), filter);
-    let chosen = KERNELS.iter().filter(|(name, _)| only.is_none_or(|only| only == *name));
-    let guests = chosen
-        .map(|&(name, package)| Guest::prepare(name, package, &script))
-        .collect::<Result<Vec<_>>>()?;
     thread::scope(|scope| {
-        let running: Vec<_> = guests.iter().map(|guest| scope.spawn(|| guest.boot())).collect();
+        let running: Vec<_> =
+            guests.iter().map(|guest| scope.spawn(|| guest.boot(&script))).collect();
         let results: Vec<_> =
             running.into_iter().map(|it| it.join().expect("a guest's reader panicked")).collect();
         results.into_iter().collect()
@@ -117,13 +122,20 @@ exec /busybox switch_root /host /bin/bash /run/script
 ";
 
 struct Guest {
-    name: &'static str,
+    name: String,
     kernel: PathBuf,
-    initrd: PathBuf,
+    /// Where its initrd is put together.
+    home: PathBuf,
 }
 
 impl Guest {
-    fn prepare(name: &'static str, pointer: &str, script: &str) -> Result<Self> {
+    fn from_image(image: &Path) -> Result<Self> {
+        ensure!(image.is_file(), "no kernel image at {}", image.display());
+        let name = image.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        Ok(Self { name, kernel: image.to_owned(), home: target_dir().join("vm/image") })
+    }
+
+    fn from_package(name: &str, pointer: &str) -> Result<Self> {
         let depends =
             output(Command::new("apt-cache").args(["depends", pointer])).unwrap_or_default();
         let package = depends
@@ -138,13 +150,18 @@ impl Guest {
         if !home.join("vmlinuz").exists() {
             unpack(package, &home).with_context(|| format!("cannot unpack {package}"))?;
         }
-        let root = home.join("initrd");
+        Ok(Self { name: name.to_owned(), kernel: home.join("vmlinuz"), home })
+    }
+
+    fn initrd(&self, script: &str) -> Result<PathBuf> {
+        let root = self.home.join("initrd");
         fs::create_dir_all(root.join("host"))?;
+        fs::create_dir_all(root.join("modules"))?;
         fs::copy(which::which("busybox")?, root.join("busybox"))?;
         fs::write(root.join("script"), script)?;
         fs::write(root.join("init"), INIT)?;
         fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
-        let initrd = home.join("initrd.cpio");
+        let initrd = self.home.join("initrd.cpio");
         let mut archive = Command::new("sh");
         execute(
             archive
@@ -152,10 +169,10 @@ impl Guest {
                 .current_dir(root)
                 .stdout(File::create(&initrd)?),
         )?;
-        Ok(Self { name, kernel: home.join("vmlinuz"), initrd })
+        Ok(initrd)
     }
 
-    fn boot(&self) -> Result<()> {
+    fn boot(&self, script: &str) -> Result<()> {
         let mut qemu = Command::new("timeout");
         qemu.args([LIMIT, "qemu-system-x86_64", "-accel", "tcg", "-m", "3G", "-nic", "none"]);
         // The guest's clock counts instructions, so a test's times do not depend on the emulator's speed.
@@ -166,7 +183,7 @@ impl Guest {
             "local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap",
         ]);
         qemu.args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off waitscope.guest"]);
-        qemu.arg("-kernel").arg(&self.kernel).arg("-initrd").arg(&self.initrd);
+        qemu.arg("-kernel").arg(&self.kernel).arg("-initrd").arg(self.initrd(script)?);
         let mut running = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
         let mut passed = false;
         for line in BufReader::new(running.stdout.take().context("no console")?).split(b'\n') {
@@ -175,7 +192,7 @@ impl Guest {
             println!("[{}] {line}", self.name);
         }
         running.wait()?;
-        ensure!(passed, "the tests failed on Linux {}, or took more than {LIMIT}", self.name);
+        ensure!(passed, "the tests failed on the kernel {}, or took more than {LIMIT}", self.name);
         Ok(())
     }
 }
