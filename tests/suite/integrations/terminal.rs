@@ -32,6 +32,7 @@ impl<'a> Terminal<'a> {
         self.tmux(&["capture-pane", "-p", "-J"])
     }
 
+    /// A capture may fall in the middle of a frame, so `holds` must ask for all that is expected.
     #[track_caller]
     fn until(&self, what: &str, holds: impl Fn(&str) -> bool) -> String {
         let deadline = Instant::now() + Duration::from_secs(30);
@@ -64,7 +65,8 @@ impl<'a> Terminal<'a> {
 
     #[track_caller]
     fn assert_restored(&self) {
-        self.until("the shell", |screen| !screen.contains("Instruments"));
+        // A blank screen may be only a redraw, and `top` would take what is typed then.
+        self.until("the shell", |_| self.tmux(&["display", "-p", "#{alternate_on}"]) == "0\n");
         self.keys(&["echo modes: $(stty -a | grep -Eo -- '-?(icanon|echo) ')", "Enter"]);
         self.shows("modes: icanon echo");
         assert_eq!(self.tmux(&["display", "-p", "#{alternate_on} #{cursor_flag}"]), "0 1\n");
@@ -108,11 +110,14 @@ fn top_leads_from_a_lock_to_its_line_and_switches_instruments() {
     terminal.shows_line(&["/proc/", "/syscall"]);
 
     terminal.keys(&["1", "/", "idle/*P", "Enter"]);
-    let screen = terminal.until("two instruments", |screen| screen.matches("wait/").count() == 2);
-    assert!(screen.find("idle/sleep") < screen.find("idle/poll"), "{screen}");
+    let only_these = |screen: &str, first: &str, second: &str| {
+        let places = screen.find(first).zip(screen.find(second));
+        screen.matches("wait/").count() == 2 && places.is_some_and(|(first, second)| first < second)
+    };
+    terminal.until("two instruments", |screen| only_these(screen, "idle/sleep", "idle/poll"));
     terminal.keys(&["s", "s", "s"]);
     terminal.until("them by name", |screen| {
-        screen.contains("name▾") && screen.find("idle/poll") < screen.find("idle/sleep")
+        screen.contains("name▾") && only_these(screen, "idle/poll", "idle/sleep")
     });
     terminal.keys(&["e"]);
     terminal.shows_line(&["wait/idle/poll", "off"]);
