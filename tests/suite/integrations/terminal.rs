@@ -2,6 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use nix::{
+    sys::{
+        ptrace,
+        wait::{WaitPidFlag, waitpid},
+    },
+    unistd::Pid,
+};
+
 use crate::harness::{Lab, binary, eventually, refuses, site, succeed};
 
 /// A shell in a tmux of its own, 80 by 24.
@@ -172,9 +180,37 @@ fn top_attaches_by_itself_and_shows_a_deadlock_and_hostile_names_without_color()
     }
     let socket = std::fs::read_dir(lab.path("sockets")).unwrap().next().unwrap().unwrap().path();
     let pid = socket.file_stem().unwrap().to_str().unwrap().parse().unwrap();
-    nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), nix::sys::signal::SIGTERM).unwrap();
+    nix::sys::signal::kill(Pid::from_raw(pid), nix::sys::signal::SIGTERM).unwrap();
     terminal.assert_restored();
     assert!(!socket.exists());
+}
+
+#[test]
+fn top_takes_a_key_that_comes_with_a_resize() {
+    let lab = lab!("tmux");
+    let (_puppet, _agent) = lab.trace("io", &[]);
+    let line = format!("sh -c 'echo $$ > pid; exec {} top'", binary().display());
+    let terminal = Terminal::new(&lab, &line);
+    terminal.shows("Instruments");
+    terminal.keys(&["2"]);
+    terminal.shows("io (");
+    let pid = std::fs::read_to_string(lab.path("pid")).unwrap();
+    let mut threads = std::fs::read_dir(format!("/proc/{}/task", pid.trim())).unwrap().flatten();
+    let reader = threads.find(|it| std::fs::read(it.path().join("comm")).unwrap() == b"keys\n");
+    let reader = Pid::from_raw(reader.unwrap().file_name().to_str().unwrap().parse().unwrap());
+
+    // With only its reader held, both are pending when that next looks, and the resize is first.
+    ptrace::seize(reader, ptrace::Options::empty()).unwrap();
+    ptrace::interrupt(reader).unwrap();
+    waitpid(reader, Some(WaitPidFlag::__WALL)).unwrap();
+    terminal.tmux(&["resize-window", "-x", "100", "-y", "30"]);
+    terminal.until("30 lines", |screen| {
+        screen.lines().nth(29).is_some_and(|line| line.starts_with("? help"))
+    });
+    terminal.keys(&["q"]);
+    std::thread::sleep(Duration::from_millis(200));
+    ptrace::detach(reader, None).unwrap();
+    terminal.assert_restored();
 }
 
 #[test]

@@ -18,7 +18,8 @@ use ratatui::{
     crossterm::event::{self, Event},
 };
 
-const TICK: Duration = Duration::from_millis(50);
+/// crossterm sleeps for the whole milliseconds that are left, and spins through the rest.
+const TICK: Duration = Duration::from_micros(50_100);
 
 pub struct Screen {
     /// Its own `drop` would panic if the terminal had hung up.
