@@ -66,6 +66,14 @@ impl<'a> Terminal<'a> {
         });
     }
 
+    /// Waits until `top` has drawn itself this many lines high.
+    #[track_caller]
+    fn fills(&self, height: usize) {
+        self.until(&format!("{height} lines"), |screen| {
+            screen.lines().nth(height - 1).is_some_and(|line| line.starts_with("? help"))
+        });
+    }
+
     fn has_color(&self) -> bool {
         let styled = self.tmux(&["capture-pane", "-p", "-e"]);
         ["[31m", "[34m", "[38;5"].iter().any(|code| styled.contains(code))
@@ -74,7 +82,10 @@ impl<'a> Terminal<'a> {
     #[track_caller]
     fn assert_restored(&self) {
         // A blank screen may be only a redraw, and `top` would take what is typed then.
-        self.until("the shell", |_| self.tmux(&["display", "-p", "#{alternate_on}"]) == "0\n");
+        self.until("the shell", |screen| {
+            !screen.contains("Instruments")
+                && self.tmux(&["display", "-p", "#{alternate_on}"]) == "0\n"
+        });
         self.keys(&["echo modes: $(stty -a | grep -Eo -- '-?(icanon|echo) ')", "Enter"]);
         self.shows("modes: icanon echo");
         assert_eq!(self.tmux(&["display", "-p", "#{alternate_on} #{cursor_flag}"]), "0 1\n");
@@ -141,9 +152,7 @@ fn top_leads_from_a_lock_to_its_line_and_switches_instruments() {
     for (width, height) in [("5", "2"), ("120", "40")] {
         terminal.tmux(&["resize-window", "-x", width, "-y", height]);
     }
-    terminal.until("40 lines", |screen| {
-        screen.lines().nth(39).is_some_and(|line| line.starts_with("? help"))
-    });
+    terminal.fills(40);
     terminal.keys(&["q"]);
     terminal.assert_restored();
 
@@ -204,9 +213,7 @@ fn top_takes_a_key_that_comes_with_a_resize() {
     ptrace::interrupt(reader).unwrap();
     waitpid(reader, Some(WaitPidFlag::__WALL)).unwrap();
     terminal.tmux(&["resize-window", "-x", "100", "-y", "30"]);
-    terminal.until("30 lines", |screen| {
-        screen.lines().nth(29).is_some_and(|line| line.starts_with("? help"))
-    });
+    terminal.fills(30);
     terminal.keys(&["q"]);
     std::thread::sleep(Duration::from_millis(200));
     ptrace::detach(reader, None).unwrap();
