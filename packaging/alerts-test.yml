@@ -35,3 +35,25 @@ tests:
           - exp_labels: {severity: warning, instance: a, class: wait/synch/mutex, instrument: wait/synch/mutex/shop/till}
             exp_annotations:
               summary: "3.0 threads on a are queued on wait/synch/mutex/shop/till."
+
+  - interval: 1m
+    input_series:
+      - series: 'waitscope_thread_seconds_total{instance="a", state="throttled"}'
+        values: 0+30x30
+      - series: 'waitscope_thread_seconds_total{instance="a", state="runqueue"}'
+        values: 0+30x30
+      - series: 'waitscope_thread_seconds_total{instance="b", state="runqueue"}'
+        values: 0+120x30
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: WaitscopeThrottled
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, state: throttled}
+            exp_annotations:
+              summary: "A CPU quota holds back threads on a; `waitscope why` there names the cgroup."
+      - eval_time: 20m
+        alertname: WaitscopeRunQueue
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b, state: runqueue}
+            exp_annotations:
+              summary: "Threads on b wait for a CPU; `waitscope why` there says behind whom."

@@ -27,3 +27,20 @@ groups:
           severity: warning
         annotations:
           summary: '{{ $value | printf "%.1f" }} threads on {{ $labels.instance }} are queued on {{ $labels.instrument }}.'
+
+      - alert: WaitscopeThrottled
+        # The threads that a CPU quota holds back, on average.
+        expr: rate(waitscope_thread_seconds_total{state="throttled"}[5m]) > 0.1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A CPU quota holds back threads on {{ $labels.instance }}; `waitscope why` there names the cgroup."
+
+      - alert: WaitscopeRunQueue
+        expr: rate(waitscope_thread_seconds_total{state="runqueue"}[5m]) > 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Threads on {{ $labels.instance }} wait for a CPU; `waitscope why` there says behind whom."

@@ -1,12 +1,14 @@
 /* The loops that the benchmarks time. Waits for a line, runs one, and prints its nanoseconds. */
 #define _GNU_SOURCE
 #include <fcntl.h>
+#include <linux/futex.h>
 #include <pthread.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -127,7 +129,10 @@ static void handoff(void) {
 }
 
 static void *linger(void *unused) {
-    usleep(1);
+    /* Ten sleeps on words of its own make ten edges. */
+    int words[10] = {0};
+    for (int i = 0; i < 10; i++)
+        syscall(SYS_futex, &words[i], FUTEX_WAIT_PRIVATE, 0, &(struct timespec){.tv_nsec = 1000000});
     pthread_barrier_wait(&gate);
     return NULL;
 }

@@ -10,18 +10,19 @@ use waitscope::{
 
 use crate::{agent::MIB, lab::Lab, rounds::Estimate, tracer::Agent};
 
-const QUERIES: [&str; 4] = [
+const QUERIES: [&str; 5] = [
     "SELECT * FROM events_waits_summary_global_by_event_name",
     "SELECT * FROM events_waits_summary_by_instance ORDER BY SUM_TIMER_WAIT DESC LIMIT 10",
     "SELECT count(*) FROM events_waits_current",
     "SELECT * FROM time_summary_global",
+    "SELECT * FROM findings",
 ];
 
 pub fn scale(lab: &Lab) -> Result<()> {
     println!(
-        "\n| threads | mutexes | files | agent's heap, MiB | bytes a mutex | global summary, ms | slowest 10 instances, ms | waits in progress, ms | times by state, ms | a second attach, ms | lost |"
+        "\n| threads | mutexes | files | agent's heap, MiB | bytes a mutex | global summary, ms | slowest 10 instances, ms | waits in progress, ms | times by state, ms | findings, ms | edges | a second attach, ms | lost |"
     );
-    println!("|---|---|---|---|---|---|---|---|---|---|---|");
+    println!("|---|---|---|---|---|---|---|---|---|---|---|---|---|");
     for threads in [1000, 10_000] {
         let mut work = lab.workload()?;
         // The mutexes come faster than a million new records can be made.
@@ -50,6 +51,7 @@ pub fn scale(lab: &Lab) -> Result<()> {
                 Estimate::of((0..lab.rounds).map(time).collect::<Result<Vec<_>>>()?)
             );
         }
+        print!(" {} |", agent.number("SELECT count(*) FROM wait_edges")?);
         let lost = agent.lost()?;
         drop(agent);
         // Each thread is now in a sleep from before the attach, which must be looked into.

@@ -24,6 +24,7 @@ macro_rules! layout {
 
 layout! {
     task_status = "task_struct.thread_info.status",
+    task_thread_flags = "task_struct.thread_info.flags",
     task_tid = "task_struct.pid",
     task_pid = "task_struct.tgid",
     task_flags = "task_struct.flags",
@@ -125,6 +126,7 @@ layout! {
     sock_peer_v6 = "sock_common.skc_v6_daddr|",
     sock_protocol = "sock.sk_protocol",
     sock_type = "sock.sk_type",
+    sock_backlog = "sock.sk_max_ack_backlog",
     unix_address = "unix_sock.addr|",
     unix_peer = "unix_sock.peer|",
     unix_address_len = "unix_address.len|",

@@ -16,6 +16,7 @@ mod scheduler;
 mod task;
 mod unwind;
 mod wait;
+mod wake;
 
 pub use call::*;
 pub use constants::*;
@@ -31,6 +32,7 @@ pub use scheduler::*;
 pub use task::*;
 pub use unwind::*;
 pub use wait::*;
+pub use wake::*;
 
 /// Declares a one-byte code with named values. Unlike an enum, any byte is a valid value, so a
 /// record can be read straight from the ring.

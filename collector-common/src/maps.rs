@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::{
     Accounting, Address, Class, ClassSet, Direction, Generation, LastSeen, Nanos, Op, Pid, Tid,
-    Wait, WaitFlags, code,
+    Wait, WaitFlags, Wake, code,
 };
 
 /// The agent's pid namespace, as the kernel has it.
@@ -114,6 +114,8 @@ pub struct Slot {
     pub chain_word: Address,
     pub call: ProbedCall,
     pub last_seen: LastSeen,
+    /// Apart from `wait`, since a wake-up can come just before its sleep is read.
+    pub wake: Wake,
 }
 
 /// A [`Slot`] that is found by the low bits of its thread's id. On a collision a thread has its

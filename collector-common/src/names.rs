@@ -67,4 +67,7 @@ pub struct Socket {
     pub peer_ip: [u8; 16],
     pub unix_path: [u8; MAX_UNIX_PATH],
     pub unix_path_len: u32,
+    /// It was connected from this end, and not accepted.
+    pub is_client: u8,
+    pub padding: [u8; 7],
 }

@@ -10,6 +10,8 @@ code! {
         WAIT,
         /// A [`CompactWait`](crate::CompactWait).
         COMPACT_WAIT,
+        /// A [`CompactSleep`](crate::CompactSleep).
+        COMPACT_SLEEP,
         /// A [`Path`](crate::Path) that names a file or a pipe.
         FILE_NAME,
         /// A [`Path`](crate::Path) of code that was mapped.
@@ -24,6 +26,8 @@ code! {
         SLEEP_STACK,
         /// The same of a thread that the sampling clock found on a CPU.
         CPU_SAMPLE,
+        /// The same of a thread that is waking another.
+        WAKER_STACK,
         /// A [`Request`](crate::Request).
         REQUEST,
         /// A [`ThreadTimes`](crate::ThreadTimes).

@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, Kind, Nanos, Pid, Registers, TASK_COMM_LEN, Tid, Uid, code};
+use crate::{Address, Kind, Nanos, Pid, Registers, TASK_COMM_LEN, Tid, Token, Uid, Wake, code};
 
 code! {
     /// What a thread is doing.
@@ -108,6 +108,8 @@ pub struct ThreadTimes {
     pub started: Nanos,
     pub until: Nanos,
     pub times: Times,
+    /// Its last wake-up.
+    pub wake: Wake,
 }
 
 /// A process that had a CPU while a thread of `waiter` was in the run queue.
@@ -140,11 +142,13 @@ pub struct StackCopy {
     pub len: u16,
     pub pid: Pid,
     pub tid: Tid,
-    /// Of the wait that a sleep's stack belongs to, or the call number of a CPU sample.
+    /// The sequence number of a sleep's wait, the call number of a CPU sample, or the woken thread.
     pub number: u32,
     /// As in [`Wait`](crate::Wait).
     pub code_epoch: u32,
     pub padding: u32,
     pub time: Nanos,
+    /// The file of a sampled call or page fault.
+    pub object: Token,
     pub registers: Registers,
 }

@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::{
     Address, CallNumber, CallSiteId, Class, FutexCommand, Generation, KernelAddress, Kind, Nanos,
-    Op, Pid, Registers, Tid, Token, flags,
+    Op, Pid, Registers, Tid, Token, Wake, flags,
 };
 
 /// Bytes of stack that are enough to unwind out of libc from any lock or direct I/O call.
@@ -69,8 +69,6 @@ pub struct Wait {
     /// A union: [`Wait::lock`] if [`Class::is_synch`], and [`Wait::io`] otherwise.
     pub detail: [u64; DETAIL_WORDS],
     pub registers: Registers,
-    /// The thread that ended a wait on a lock.
-    pub waker: Tid,
     /// Counts the thread's records that did not fit in the ring.
     pub dropped: u32,
     /// -1 if the wait is on no descriptor.
@@ -84,14 +82,16 @@ pub struct Wait {
     pub call_site: CallSiteId,
     /// Counts changes to the process's mappings, for its [`ChainHash`](crate::ChainHash).
     pub code_epoch: u32,
+    /// The call that slept.
+    pub call: CallNumber,
+    pub sleep: SleepFlags,
+    pub padding: u8,
     /// The time spent asleep. It is zero only if the thread never slept.
     pub blocked: Nanos,
     /// Where a long wait slept.
     pub kernel_function: KernelAddress,
-    /// For [`Class::OTHER_CALL`].
-    pub call: CallNumber,
-    pub sleep: SleepFlags,
-    pub padding: [u8; 5],
+    /// The last of its wake-ups.
+    pub wake: Wake,
 }
 
 const DETAIL_WORDS: usize = size_of::<LockDetail>() / size_of::<u64>();
@@ -180,10 +180,10 @@ impl CompactWait {
     }
 
     #[inline(always)]
-    pub fn of(wait: &Wait) -> Self {
+    pub fn of(wait: &Wait, kind: Kind) -> Self {
         let Wait { class, op, flags, generation, pid, tid, start, end, call_site, .. } = *wait;
         Self {
-            kind: Kind::COMPACT_WAIT,
+            kind,
             class,
             op,
             flags,
@@ -222,4 +222,14 @@ impl CompactWait {
             ..Wait::default()
         }
     }
+}
+
+/// A [`CompactWait`] that slept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct CompactSleep {
+    pub wait: CompactWait,
+    pub wake: Wake,
+    pub call: CallNumber,
+    pub padding: [u8; 6],
 }

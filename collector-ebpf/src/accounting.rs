@@ -75,7 +75,9 @@ pub fn change(
 
 /// For a thread that is on a CPU.
 #[inline(always)]
-fn fill(record: &mut ThreadTimes, accounting: &Accounting, pid: Pid, tid: Tid) {
+fn fill(record: &mut ThreadTimes, slot: &Slot, pid: Pid, tid: Tid) {
+    let accounting = &slot.accounting;
+    record.wake = slot.wake;
     (record.kind, record.pid, record.tid) = (Kind::THREAD_TIMES, pid, tid);
     (record.started, record.until) = (accounting.started, clock::fine());
     put(
@@ -87,14 +89,14 @@ fn fill(record: &mut ThreadTimes, accounting: &Accounting, pid: Pid, tid: Tid) {
 
 /// Sends a running thread's times. If they do not fit, the agent reads them from its slot later.
 #[inline(never)]
-pub fn report(accounting: &Accounting, pid: Pid, tid: Tid) {
-    push(accounting, pid, tid, false);
+pub fn report(slot: &Slot, pid: Pid, tid: Tid) {
+    push(slot, pid, tid, false);
 }
 
 #[inline(always)]
-fn push(accounting: &Accounting, pid: Pid, tid: Tid, is_last: bool) -> bool {
+fn push(slot: &Slot, pid: Pid, tid: Tid, is_last: bool) -> bool {
     ring::push_in_place(|record: &mut ThreadTimes| {
-        fill(record, accounting, pid, tid);
+        fill(record, slot, pid, tid);
         record.is_last = is_last.into();
     })
 }
@@ -103,10 +105,10 @@ fn push(accounting: &Accounting, pid: Pid, tid: Tid, is_last: bool) -> bool {
 /// the agent is preempted in a call on a map, the kernel skips the probes that go through perf.
 #[inline(never)]
 pub fn finish(pid: Pid, tid: Tid) {
-    let Some(Slot { accounting, .. }) = slot::find(tid) else { return };
-    if is_started(accounting) && !push(accounting, pid, tid, true) {
+    let Some(slot) = slot::find(tid) else { return };
+    if is_started(&slot.accounting) && !push(slot, pid, tid, true) {
         let mut last = ThreadTimes::default();
-        fill(&mut last, accounting, pid, tid);
+        fill(&mut last, slot, pid, tid);
         if FINAL_TIMES.insert(tid, last, BPF_NOEXIST.into()).is_err() {
             lose(Loss::FINAL_TIMES);
         }

@@ -36,6 +36,22 @@ pub fn file_of(task: Task, fd: i32) -> Pointer {
     }
 }
 
+/// With the file's inode number.
+#[inline(always)]
+fn hash_of(file: Pointer) -> (u64, u64) {
+    // Addresses and inode numbers are reused, but hardly all at once and under one name.
+    let (mount, dentry) = (file.word(offset!(file_path)), file.word(offset!(file_path) + 8));
+    let name = Pointer(dentry).word(offset!(dentry_hash));
+    let inode = Pointer(file.word(offset!(file_inode))).word(offset!(inode_number));
+    (mix(mix(mix(mix(0, mount), dentry), name), inode), inode)
+}
+
+/// It sends no name, so the agent knows the token only if some wait was on the file.
+#[inline(always)]
+pub fn token_of(file: Pointer) -> Token {
+    Token(if file.is_null() { 0 } else { hash_of(file).0 | 1 })
+}
+
 impl Object {
     #[inline(always)]
     pub fn behind(task: Task, fd: i32, scratch: Scratch) -> Self {
@@ -50,11 +66,7 @@ impl Object {
         if file.is_null() {
             return false;
         }
-        // Addresses and inode numbers are reused, but hardly all at once and under one name.
-        let (mount, dentry) = (file.word(offset!(file_path)), file.word(offset!(file_path) + 8));
-        let name = Pointer(dentry).word(offset!(dentry_hash));
-        let inode = Pointer(file.word(offset!(file_inode))).word(offset!(inode_number));
-        let hash = mix(mix(mix(mix(0, mount), dentry), name), inode);
+        let (hash, inode) = hash_of(file);
         (self.inode, self.token) = (inode, Token(hash | 1));
 
         let known = borrow(KNOWN.get_ptr_mut((hash >> 32) as u32 % KNOWN_SIZE));

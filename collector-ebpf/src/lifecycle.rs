@@ -67,7 +67,6 @@ extern "C" fn send_registration() -> u64 {
 /// Unlike `sched_process_fork`, this also sees the workers of io_uring.
 #[btf_tracepoint(function = "task_newtask")]
 fn task_newtask(context: BtfTracePointContext) -> i32 {
-    const PF_KTHREAD: u32 = 0x0020_0000;
     let child = Task(typed_arg(&context, 0));
     let (pid, parent) = (child.pid(), Task::current().pid());
     let inherited = is_traced(parent);
@@ -78,8 +77,7 @@ fn task_newtask(context: BtfTracePointContext) -> i32 {
         }
         return 0;
     }
-    let in_kernel = child.0.load::<u32>(offset!(task_flags)) & PF_KTHREAD != 0;
-    let wanted = !in_kernel && is_wanted(pid, cgroup_of(child), inherited);
+    let wanted = !child.is_kernel_thread() && is_wanted(pid, cgroup_of(child), inherited);
     set_traced(pid, wanted);
     if wanted {
         debug!(&context, "following process {}, a child of {}", pid.0, parent.0);
@@ -126,7 +124,7 @@ fn sched_process_exec(context: BtfTracePointContext) -> i32 {
         slot.registered = 0;
         accounting::start(slot, task, State::RUNNING, clock::fine());
         // Its time so far is the former program's.
-        accounting::report(&slot.accounting, pid, tid);
+        accounting::report(slot, pid, tid);
     }
     push(Kind::EXEC, task, |record| record.former_tid = former);
     if let Some(program) = path::start(Kind::PROGRAM, Scratch::EXEC) {

@@ -48,6 +48,7 @@ mod unwind;
 mod uprobe;
 mod vma;
 mod waits;
+mod wake;
 mod within;
 
 #[panic_handler]

@@ -1,7 +1,7 @@
 //! The maps and the table of calls. The agent finds them by name.
 
 use aya_ebpf::{
-    bindings::BPF_F_NO_PREALLOC,
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     macros::map,
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
@@ -30,8 +30,10 @@ pub static MUTED: HashMap<Tid, u8> = HashMap::with_max_entries(MAX_TASKS, BPF_F_
 pub static OVERFLOW_TOTALS: PerCpuArray<OverflowTotals> =
     PerCpuArray::with_max_entries(OverflowTotals::COUNT, 0);
 
+/// The agent maps it. While it is preempted in a call on a map, the kernel skips the probes that go
+/// through perf.
 #[map]
-static LOSSES: PerCpuArray<u64> = PerCpuArray::with_max_entries(Loss::ALL.len() as u32, 0);
+static LOSSES: Array<u64> = Array::with_max_entries(Loss::ALL.len() as u32, BPF_F_MMAPABLE);
 
 #[inline(always)]
 pub fn call(number: u64) -> Call {

@@ -1,14 +1,17 @@
 //! The program on each CPU's sampling clock, which copies the stack of a traced thread.
 
 use aya_ebpf::{EbpfContext as _, macros::perf_event, programs::PerfEventContext};
-use collector_common::{Address, CallNumber, ClassSet, Kind, Loss, Mode, WHOLE_STACK};
+use collector_common::{Address, CallNumber, ClassSet, Kind, Loss, Mode, Shape, WHOLE_STACK};
 
 use crate::{
     arch::{Regs, is_32_bit_call},
-    maps::{control, lose},
+    descriptor::{file_of, token_of},
+    kernel::Pointer,
+    maps::{call, control, lose},
     ring, slot, stack,
     targets::is_traced,
     task::Task,
+    vma,
 };
 
 #[perf_event]
@@ -34,6 +37,14 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
     } else {
         Mode::KERNEL
     };
+    let file = match mode {
+        Mode::FAULT => vma::file_of(vma::find(slot.last_seen.fault.0)),
+        Mode::CALL if call(regs.call_number()).shape == Shape::DESCRIPTOR => {
+            file_of(task, regs.arg(0) as i32)
+        }
+        _ => Pointer(0),
+    };
+    let object = token_of(file);
     // Samples give way to waits.
     let (used, size) = ring::fill();
     let limit = if used + (WHOLE_STACK as u64) < size / 4 { WHOLE_STACK } else { 0 };
@@ -42,7 +53,7 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
         let number = regs.call_number();
         header.number =
             if is_32_bit_call(task, number) { CallNumber::UNKNOWN.0.into() } else { number as u32 };
-        header.registers = regs.interrupted_frame();
+        (header.object, header.registers) = (object, regs.interrupted_frame());
     });
     if !pushed {
         lose(Loss::SAMPLE);

@@ -1,17 +1,15 @@
 //! `sched_switch` and `sched_waking`: move each traced thread from state to state.
 
 use aya_ebpf::{EbpfContext as _, macros::btf_tracepoint, programs::BtfTracePointContext};
-use collector_common::{Nanos, Op, SHORTEST_CONTENTION, Shape, State, Waiting};
+use collector_common::{Nanos, SHORTEST_CONTENTION, State, Waiting};
 
 use crate::{
-    accounting,
-    arch::{KERNEL_STACK_SIZE, Regs},
-    clock, contenders,
+    accounting, clock, contenders,
     kernel::{offset, opaque, typed_arg},
-    maps, run_queue, sleep, slot,
+    run_queue, sleep, slot,
     targets::is_traced,
     task::Task,
-    throttle,
+    throttle, wake,
 };
 
 #[btf_tracepoint(function = "sched_switch")]
@@ -85,7 +83,7 @@ fn switch_in(task: Task, now: Nanos) {
         contenders::blame(task.pid().0, now.0, queued.0);
     }
     if state == State::FIRST_SLEEP {
-        accounting::report(&slot.accounting, task.pid(), task.tid());
+        accounting::report(slot, task.pid(), task.tid());
     } else if slot.waiting != Waiting::NO && state.is_asleep() {
         sleep::end(slot, task, asleep, now);
     }
@@ -98,32 +96,9 @@ fn sched_waking(context: BtfTracePointContext) -> i32 {
     if is_traced(woken.pid())
         && let Some(slot) = slot::find(woken.tid())
     {
-        slot.accounting.woken_at = clock::fine();
-        // With the call's result, the agent can tell a timeout or a signal by itself.
-        let class = slot.wait.class;
-        if slot.waiting == Waiting::IN_CALL
-            || slot.waiting == Waiting::ASLEEP
-                && (class.is_synch() || class.is_file_lock())
-                && is_giving_up_lock(context.as_ptr() as u64)
-        {
-            slot.wait.waker = Task::current().tid();
-        }
+        let now = clock::fine();
+        slot.accounting.woken_at = now;
+        wake::record(slot, woken, now, context.as_ptr() as u64);
     }
     0
-}
-
-/// Whether the current thread is in a call that can free a lock, and no interrupt has come over it.
-/// `local` is the address of something on the stack in use.
-#[inline(always)]
-fn is_giving_up_lock(local: u64) -> bool {
-    let task = Task::current();
-    let (stack, regs) = (task.0.plain().read::<u64>(offset!(task_stack)), Regs::of(task));
-    // An interrupt from user mode runs on this stack too, but leaves no call number.
-    if local < stack || local >= opaque(stack + KERNEL_STACK_SIZE) || !regs.is_from_call() {
-        return false;
-    }
-    let call = maps::call(regs.call_number());
-    matches!(call.shape, Shape::FUTEX | Shape::FLOCK | Shape::FCNTL)
-        || call.op == Op::CLOSE
-        || task.is_exiting()
 }

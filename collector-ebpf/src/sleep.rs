@@ -10,8 +10,8 @@ use aya_ebpf::{
     maps::{Array, HashMap},
 };
 use collector_common::{
-    Address, CallSiteId, Class, DEEP_STACK, KernelAddress, KernelSymbol, Kind, Nanos, SleepFlags,
-    Slot, State, Tid, UNKNOWN_RESULT, WHOLE_STACK, Wait, WaitFlags, Waiting, mix,
+    Address, CallNumber, CallSiteId, Class, DEEP_STACK, KernelAddress, KernelSymbol, Kind, Nanos,
+    SleepFlags, Slot, State, UNKNOWN_RESULT, WHOLE_STACK, Wait, WaitFlags, Waiting, mix,
 };
 
 use crate::{
@@ -50,7 +50,7 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
         begin_wait(now.0, sleep_cause::describe() == Decoded::Enabled);
         barrier();
     } else if slot.wait.blocked == Nanos(0) {
-        classify(&mut slot.wait);
+        classify(&mut slot.wait, task);
         // If `sys_exit` is detached meanwhile, the wait ends where the thread cannot register.
         if slot.registered == 0 {
             register_thread(slot);
@@ -60,7 +60,8 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
 }
 
 #[inline(always)]
-fn classify(wait: &mut Wait) {
+fn classify(wait: &mut Wait, task: Task) {
+    wait.call = CallNumber(Regs::of(task).call_number() as u16);
     unwind::find_call_site(wait);
     let is_idle = wait.class.is_idle() || wait.class == Class::FUTEX && wait.call_site.is_idle();
     wait.sleep.set(SleepFlags::IDLE, is_idle);
@@ -76,7 +77,7 @@ extern "C" fn begin_wait(now: u64, is_enabled: bool) -> u32 {
         changed_user();
     }
     let wait = &mut slot.wait;
-    classify(wait);
+    classify(wait, task);
     // Only the agent can tell whether a futex wait at a new call site is idle.
     if is_enabled || wait.class.is_synch() && wait.call_site == CallSiteId(0) {
         wait.start = Nanos(if wait.flags.contains(WaitFlags::TIMED) { now } else { 0 });
@@ -135,6 +136,7 @@ fn send_stack(slot: &mut Slot, now: Nanos) {
 pub fn end(slot: &mut Slot, task: Task, asleep: Nanos, now: Nanos) {
     let (wait, threshold) = (&mut slot.wait, slot.config.stack_threshold);
     wait.blocked.0 += asleep.0.max(1);
+    wait.wake = slot.wake;
     let is_timed = wait.flags.contains(WaitFlags::TIMED);
     let is_first = wait.kernel_function == KernelAddress(0);
     if is_timed && if is_first { wait.blocked } else { asleep } >= threshold {
@@ -144,10 +146,6 @@ pub fn end(slot: &mut Slot, task: Task, asleep: Nanos, now: Nanos) {
         return;
     }
     let wait = &mut slot.wait;
-    if slot.waiting == Waiting::IN_CALL {
-        // `sys_exit` has been detached since. Without the result, the waker may be a bystander.
-        wait.waker = Tid(0);
-    }
     slot.waiting = Waiting::NO;
     wait.end = if is_timed { now } else { Nanos(0) };
     wait.result = UNKNOWN_RESULT;

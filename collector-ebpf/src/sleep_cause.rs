@@ -1,8 +1,6 @@
 //! Reads what the current thread is falling asleep in from its saved registers.
 
-use collector_common::{
-    Address, CallNumber, Class, ClassSet, Loss, Op, Operand, Shape, Slot, WaitFlags,
-};
+use collector_common::{Address, Class, ClassSet, Loss, Op, Operand, Shape, Slot, WaitFlags};
 
 use crate::{
     arch::{Regs, is_32_bit_call},
@@ -85,7 +83,6 @@ fn of_other(slot: &mut Slot, task: Task) -> Decoded {
     };
     slot::prepare(slot, task.pid(), task.tid(), regs, class, op);
     slot.wait.registers = regs.interrupted_frame();
-    slot.wait.call = if is_call { CallNumber(number as u16) } else { CallNumber::UNKNOWN };
     let decoded = decode::apply_flags(slot);
     if decoded == Decoded::Disabled || is_stopped {
         return decoded;

@@ -112,7 +112,7 @@ pub fn prepare(
     put(&mut io.address, [0]);
     put(&mut io.bytes, [0]);
     wait.fd = -1;
-    wait.waker = Tid(0);
+    put(&mut wait.wake, [0; 2]);
     wait.call_site = CallSiteId(0);
     put(&mut wait.blocked, [0]);
     put(&mut wait.kernel_function, [0]);

@@ -70,6 +70,8 @@ fn describe(record: &mut Socket, object: &Object, sock: Pointer, local_port: u16
     record.peer_port = sock.read(offset!(sock_ports));
     record.local_port = local_port;
     record.unix_path_len = 0;
+    // An accepted socket inherits its listener's backlog.
+    record.is_client = u8::from(sock.read::<u32>(offset!(sock_backlog)) == 0);
     match record.family {
         AF_INET => {
             sock.at(offset!(sock_local_v4)).copy_to(&mut record.local_ip[..4]);
@@ -89,6 +91,7 @@ fn describe(record: &mut Socket, object: &Object, sock: Pointer, local_port: u16
 fn read_unix_path(sock: Pointer, record: &mut Socket) {
     const FAMILY_SIZE: u32 = 2;
     let mut address = sock.follow(offset!(unix_address));
+    record.is_client = address.is_null().into();
     if address.is_null() {
         address = sock.follow(offset!(unix_peer)).follow(offset!(unix_address));
     }

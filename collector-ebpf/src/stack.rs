@@ -54,14 +54,18 @@ struct Record {
     stack: [u8; WHOLE_STACK],
 }
 
-/// One for `sched_switch`, and one for the sampling clock. See [`crate::scratch`].
+/// One each for `sched_switch`, the sampling clock and `sched_waking`. See [`crate::scratch`].
 #[map]
-static COPY_SCRATCH: PerCpuArray<Record> = PerCpuArray::with_max_entries(2, 0);
+static COPY_SCRATCH: PerCpuArray<Record> = PerCpuArray::with_max_entries(3, 0);
 
 /// Pushes a header, which `fill` completes, and up to `limit` bytes. False if there is no room.
 #[inline(always)]
 pub fn push(kind: Kind, limit: usize, fill: impl FnOnce(&mut StackCopy)) -> bool {
-    let scratch = u32::from(kind == Kind::CPU_SAMPLE);
+    let scratch = match kind {
+        Kind::SLEEP_STACK => 0,
+        Kind::CPU_SAMPLE => 1,
+        _ => 2,
+    };
     let Some(record) = borrow(COPY_SCRATCH.get_ptr_mut(scratch)) else { return false };
     record.header.kind = kind;
     fill(&mut record.header);

@@ -4,6 +4,7 @@ use aya_ebpf::{helpers::generated, macros::map, maps::Array};
 use collector_common::{Identity, InnerTid, Namespace, Pid, Tid, Uid, UserIds};
 
 use crate::{
+    arch::SIGNAL_PENDING,
     kernel::{Pointer, Typed, constant, offset},
     maps::borrow,
 };
@@ -86,6 +87,29 @@ impl Task {
     pub fn is_exiting(self) -> bool {
         const PF_EXITING: u32 = 4;
         self.0.load::<u32>(offset!(task_flags)) & PF_EXITING != 0
+    }
+
+    #[inline(always)]
+    pub fn is_kernel_thread(self) -> bool {
+        const PF_KTHREAD: u32 = 0x0020_0000;
+        self.0.load::<u32>(offset!(task_flags)) & PF_KTHREAD != 0
+    }
+
+    /// Whether it is the task that a CPU runs when it has no other.
+    #[inline(always)]
+    pub fn is_idle(self) -> bool {
+        self.0.load::<u32>(offset!(task_tid)) == 0
+    }
+
+    #[inline(always)]
+    pub fn is_uninterruptible(self) -> bool {
+        const TASK_UNINTERRUPTIBLE: u32 = 2;
+        self.state() & TASK_UNINTERRUPTIBLE != 0
+    }
+
+    #[inline(always)]
+    pub fn has_signal(self) -> bool {
+        self.0.load::<u64>(offset!(task_thread_flags)) & SIGNAL_PENDING != 0
     }
 
     /// By a signal, a debugger, or the freezer of either version of cgroups.

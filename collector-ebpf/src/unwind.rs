@@ -26,7 +26,7 @@ pub fn invalidate(pid: Pid) {
 }
 
 #[inline(always)]
-fn code_epoch(pid: Pid) -> u32 {
+pub fn code_epoch(pid: Pid) -> u32 {
     EPOCHS.get(pid.0 % CODE_EPOCHS).map_or(0, |epoch| *epoch as u32)
 }
 
@@ -39,10 +39,15 @@ fn rule_at(index: u32) -> UnwindRule {
 #[inline(always)]
 pub fn find_call_site(wait: &mut Wait) {
     if wait.call_site == CallSiteId(0) {
-        let Registers { ip, sp, bp } = wait.registers;
         wait.code_epoch = code_epoch(wait.pid);
-        wait.call_site = CallSiteId(walk_stack(wait.pid.0, wait.code_epoch, ip.0, sp.0, bp.0));
+        wait.call_site = call_site(wait.pid, wait.code_epoch, wait.registers);
     }
+}
+
+/// Of the current thread. Zero if a rule is missing.
+#[inline(always)]
+pub fn call_site(pid: Pid, code_epoch: u32, Registers { ip, sp, bp }: Registers) -> CallSiteId {
+    CallSiteId(walk_stack(pid.0, code_epoch, ip.0, sp.0, bp.0))
 }
 
 #[unsafe(no_mangle)]

@@ -2,8 +2,8 @@
 
 use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{
-    CallSiteId, Class, ClassSet, CompactWait, DEEP_STACK, Loss, Nanos, OverflowTotals,
-    SHALLOW_STACK, SleepFlags, Slot, Tid, WHOLE_STACK, Wait, WaitFlags,
+    CallSiteId, Class, ClassSet, CompactSleep, CompactWait, DEEP_STACK, Kind, Loss, Nanos,
+    OverflowTotals, SHALLOW_STACK, SleepFlags, Slot, Tid, WHOLE_STACK, Wait, WaitFlags,
 };
 
 use crate::{
@@ -32,11 +32,7 @@ pub fn push_wait(slot: &mut Slot, plain: bool) {
     unwind::find_call_site(wait);
     barrier();
     let pushed = registered
-        && if plain && CompactWait::can_hold(wait) {
-            push_in_place(|record| *record = CompactWait::of(wait))
-        } else {
-            push_whole(wait)
-        };
+        && if plain && CompactWait::can_hold(wait) { push_compact(wait) } else { push_whole(wait) };
     if !pushed {
         count_dropped(slot.wait.tid.0);
     }
@@ -54,7 +50,7 @@ pub extern "C" fn push_sleep(tid: u32) -> u32 {
         && !wait.sleep.contains(SleepFlags::STACK_SENT);
     let pushed = slot.registered != 0
         && if plain && CompactWait::can_hold(wait) {
-            push_in_place(|record| *record = CompactWait::of(wait))
+            push_compact(wait)
         } else {
             push_in_place(|record| *record = *wait)
         };
@@ -62,6 +58,17 @@ pub extern "C" fn push_sleep(tid: u32) -> u32 {
         count_dropped(slot.wait.tid.0);
     }
     0
+}
+
+#[inline(always)]
+fn push_compact(wait: &Wait) -> bool {
+    if wait.blocked == Nanos(0) {
+        return push_in_place(|record| *record = CompactWait::of(wait, Kind::COMPACT_WAIT));
+    }
+    push_in_place(|record: &mut CompactSleep| {
+        record.wait = CompactWait::of(wait, Kind::COMPACT_SLEEP);
+        (record.wake, record.call) = (wait.wake, wait.call);
+    })
 }
 
 /// A release needs no call site, so it goes with no stack.

@@ -9,7 +9,7 @@ use collector_common::{
 };
 
 use crate::{
-    event::Wait,
+    event::{Wait, WakerSite},
     instrument::{InstrumentId, Kind, Tier},
     probe::Kernel,
     process::{Module, Origin, Procfs},
@@ -82,6 +82,12 @@ impl Context {
         self.wait_in(&self.slot(tid)?, self.kernel.now())
     }
 
+    /// Up to `len` bytes of the stack of a thread in this wait. `None` if it has left the wait.
+    pub fn stack_of(&self, wait: &wire::Wait, len: usize) -> Option<Vec<u8>> {
+        let bytes = self.proc.read_memory(wait.tid, wait.registers.sp, len);
+        (self.wait_in_slot(wait.tid)?.sequence == wait.sequence).then_some(bytes)
+    }
+
     /// Its blocked time includes the sleep that the thread is in.
     pub fn wait_in(&self, slot: &Slot, now: Nanos) -> Option<wire::Wait> {
         let (mut wait, accounting) = (slot.wait, &slot.accounting);
@@ -133,6 +139,12 @@ pub enum Role {
     EndsCalls,
     /// A uprobe or an iterator.
     OnDemand,
+}
+
+impl Role {
+    /// Those that run for each wait or switch, in the order in which they are detached.
+    pub const PER_EVENT: [Self; 4] =
+        [Self::BeginsCalls, Self::EndsCalls, Self::WhileEnabled, Self::Scheduler];
 }
 
 /// What the task registry tells the other components.
@@ -224,6 +236,8 @@ pub trait Annotator {
 
     fn stack_trace(&mut self, cx: &mut Context, wait: &Wait<'_>) -> Option<Handle>;
 
+    /// Where the waker of the thread `woken` was.
+    fn waker_site(&self, woken: Tid, site: WakerSite) -> Handle;
     /// Where a long wait slept.
     fn kernel_function(&mut self, cx: &mut Context, wait: &Wait<'_>) -> KernelFunctionId;
 

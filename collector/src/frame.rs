@@ -24,6 +24,11 @@ impl Frame {
         Self::named("...")
     }
 
+    /// Stands for the frames in the vDSO, or in a JIT compiler's code.
+    pub fn unmapped() -> Self {
+        Self::named("[code with no file]")
+    }
+
     pub fn is_ellipsis(&self) -> bool {
         *self == Self::ellipsis()
     }

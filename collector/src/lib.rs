@@ -9,6 +9,7 @@
 #![doc(hidden)]
 
 mod agent;
+mod analysis;
 mod arch;
 pub mod cli;
 mod clock;

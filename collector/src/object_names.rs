@@ -28,7 +28,8 @@ impl ObjectNames {
     }
 
     pub fn take(&mut self, cx: &mut Context, event: ObjectName) {
-        let object = cx.io_object(event.class, &event.name, event.socket);
+        let mut object = cx.io_object(event.class, &event.name, event.socket);
+        object.iter_mut().for_each(|it| it.inode = event.inode);
         let known = self.get(event.token).zip(object.as_ref());
         let is_renamed = known.is_some_and(|(old, new)| !old.has_name_of(new));
         let is_full = self.young.len() >= GENERATION_SIZE;

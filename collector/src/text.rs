@@ -112,6 +112,14 @@ pub fn suggestion<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>
     best.map(|name| format!("; did you mean {name}?")).unwrap_or_default()
 }
 
+/// `worker-*` for `worker-12`, which gives the threads of a pool one name.
+pub fn without_numbers(name: &str) -> String {
+    let mut marked: Vec<_> =
+        name.chars().map(|c| if c.is_ascii_digit() { '*' } else { c }).collect();
+    marked.dedup_by(|a, b| *a == '*' && *b == '*');
+    marked.into_iter().collect()
+}
+
 /// Quotes a string for SQL.
 pub fn quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))

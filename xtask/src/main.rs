@@ -19,7 +19,7 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
-    /// Build waitscope and trace CMD, or a small demo program
+    /// Build waitscope and say what holds CMD up, or a small demo program
     Run {
         #[arg(last = true, value_name = "CMD")]
         command: Vec<OsString>,
@@ -29,6 +29,14 @@ enum Task {
         /// Passed to each test binary, such as a part of a test's name
         #[arg(allow_hyphen_values = true)]
         filter: Vec<OsString>,
+    },
+    /// Plant causes of slowness in real programs, and print which of them `why` names
+    Score {
+        /// Only the cases whose names contain this; `|` separates several
+        filter: Option<String>,
+        /// Trace with --light
+        #[arg(long)]
+        light: bool,
     },
     /// Run the end-to-end tests in QEMU, on Debian's kernels
     Vm {
@@ -74,6 +82,7 @@ fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Run { command } => run::run(command),
         Task::Test { filter } => test::run(&filter),
+        Task::Score { filter, light } => test::score(filter.as_deref(), light),
         Task::Vm { kernel, image, filter } => vm::run(kernel.as_deref(), image.as_deref(), &filter),
         Task::Bench { arguments } => bench::bench(&arguments),
         Task::Soak { seconds } => bench::soak(seconds),

@@ -12,7 +12,7 @@ pub fn run(mut command: Vec<OsString>) -> Result<()> {
         command = demo()?;
     }
     let mut launcher = as_root(&waitscope);
-    let error = launcher.args(["run", "--"]).args(command).exec();
+    let error = launcher.args(["why", "--"]).args(command).exec();
     Err(error).with_context(|| format!("cannot run {}", launcher.get_program().display()))
 }
 

@@ -1,12 +1,27 @@
-//! `cargo xtask test`
+//! `cargo xtask test` and `cargo xtask score`
 
 use std::{ffi::OsString, io::IsTerminal as _, process::Command};
 
 use anyhow::Result;
 
-use crate::shell::{cargo, execute, is_privileged, output};
+use crate::shell::{cargo, execute, is_privileged, output, release_binary};
 
 pub fn run(filter: &[OsString]) -> Result<()> {
+    execute(suite().arg("--").args(filter))
+}
+
+pub fn score(filter: Option<&str>, light: bool) -> Result<()> {
+    let mut suite = suite();
+    if std::env::var_os("WAITSCOPE").is_none() {
+        suite.env("WAITSCOPE", release_binary()?);
+    }
+    suite
+        .env("SCORE_FILTER", filter.unwrap_or_default())
+        .env("SCORE_OPTIONS", if light { "--light" } else { "" });
+    execute(suite.args(["--test", "end-to-end", "--", "--ignored", "--nocapture", "score::"]))
+}
+
+fn suite() -> Command {
     let mut suite = cargo();
     suite.args(["test", "--locked", "--no-fail-fast", "--workspace", "--exclude", "xtask"]);
     if !is_privileged() && can_sudo() {
@@ -15,7 +30,7 @@ pub fn run(filter: &[OsString]) -> Result<()> {
         suite.env("TEST_PATH", std::env::var_os("PATH").unwrap_or_default());
         suite.arg("--config").arg(format!("target.'cfg(unix)'.runner = {runner}"));
     }
-    execute(suite.arg("--").args(filter))
+    suite
 }
 
 fn can_sudo() -> bool {

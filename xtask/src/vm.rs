@@ -45,12 +45,15 @@ const LEFT_OUT: &[&str] = &[
     "manual::",
     "mariadb::",
     "runtimes::call_sites::",
+    "score::",
     "sizing::",
     "stacks::other_builds::",
     "stacks::split_dwarf::",
     "stacks::wrappers::",
     "states::views::",
     "table_stats::",
+    "why::a_",
+    "why::the_",
     "a_hundred_thousand_threads",
 ];
 
@@ -61,6 +64,7 @@ const IN_EVERY_GUEST: &[&str] = &[
     "sleeps::each_call",
     "states::a_starved",
     "states::a_throttled",
+    "why::each_sleep",
 ];
 
 const LIMIT: &str = "50m";

@@ -12,10 +12,10 @@ use super::{components::Components, cost::CostMeter, in_progress};
 use crate::{
     component::{Annotator as _, Context},
     control::{Attacher, Reply, SkipRecovery},
-    event::{CompactEvent, Event},
+    event::{CompactEvent, CompactSleep, Event, WaitEvent},
     probe::{Kernel, Ring},
-    sources::{requests, scheduler},
-    store::{Counter, Edit, Store},
+    sources::{edges::PendingId, requests, scheduler},
+    store::{Counter, Edit, GraphCopy, Store},
     tasks::{Registry, Scope, Tracker},
 };
 
@@ -26,6 +26,9 @@ pub struct Collector {
     registry: Registry,
     components: Components,
     cost: CostMeter,
+    readings: in_progress::Readings,
+    /// When collection stopped.
+    frozen_at: Option<Nanos>,
     next_period: Nanos,
     next_listing: Nanos,
     /// Threads that may be in a sleep from before they were traced.
@@ -42,6 +45,8 @@ impl Collector {
             cx,
             registry: Registry::new(on_end),
             cost: CostMeter::default(),
+            readings: in_progress::Readings::default(),
+            frozen_at: None,
             next_period: Nanos(0),
             next_listing: Nanos(0),
             unexamined: Vec::new(),
@@ -56,7 +61,7 @@ impl Collector {
 
     /// True if the ring may hold more. `thorough` brings the store up to the present, for a client.
     pub fn collect(&mut self, ring: &mut impl Ring, thorough: bool) -> bool {
-        if self.components.control.is_frozen() {
+        if self.frozen_at.is_some() {
             return false;
         }
         let now = self.cx.kernel.now();
@@ -75,6 +80,7 @@ impl Collector {
             self.components.locks.settle(&mut self.cx);
         }
         self.cx.writer.flush();
+        self.components.edges.flush(&mut self.cx);
         if is_periodic {
             self.next_period = Nanos(now.0 + PERIOD.0);
             if self.cx.proc.is_out_of_descriptors() {
@@ -173,16 +179,39 @@ impl Collector {
         self.cx.writer.record_again(event.key(), &event.repeat())
     }
 
+    /// Returns the edge that it joined, if another like it need only be added there.
+    #[inline(never)]
+    fn take_compact(
+        &mut self,
+        compact: CompactEvent<'_>,
+        event: &WaitEvent<'_>,
+    ) -> Option<PendingId> {
+        self.ensure_thread(event.wait().pid, event.wait().tid);
+        let (aggregate, edge) = self.components.take_wait(&mut self.cx, event)?;
+        self.cx.writer.add_source_key(compact.key(), aggregate);
+        edge
+    }
+
+    #[inline(always)]
+    fn take_sleep(&mut self, sleep: CompactSleep<'_>) {
+        let (wait, key) = (sleep.wait(), sleep.key());
+        match self.components.edges.find(wait.tid(), key) {
+            Some(edge) if self.take_repeat(wait) => {
+                self.components.edges.repeat(edge, &wait.repeat())
+            }
+            _ => {
+                if let Some(edge) = self.take_compact(wait, &sleep.expand()) {
+                    self.components.edges.add_compact_key(key, edge);
+                }
+            }
+        }
+    }
+
     #[inline(never)]
     fn take(&mut self, record: &[u8]) {
         match Event::decode(record) {
-            Ok(Event::Compact(compact)) => {
-                let event = compact.expand();
-                self.ensure_thread(event.wait().pid, event.wait().tid);
-                if let Some(aggregate) = self.components.take_wait(&mut self.cx, &event) {
-                    self.cx.writer.add_source_key(compact.key(), aggregate);
-                }
-            }
+            Ok(Event::Compact(compact)) => _ = self.take_compact(compact, &compact.expand()),
+            Ok(Event::Sleep(sleep)) => self.take_sleep(sleep),
             Ok(Event::Wait(event)) => {
                 self.ensure_thread(event.wait().pid, event.wait().tid);
                 self.components.take_wait(&mut self.cx, &event);
@@ -198,10 +227,14 @@ impl Collector {
                 self.ensure_thread(event.stack.pid, event.stack.tid);
                 self.components.annotators.stacks.take_sleep_stack(&mut self.cx, &event);
             }
-            Ok(Event::CpuSample(event)) => {
-                self.components.annotators.stacks.take_cpu_sample(&mut self.cx, &event);
+            Ok(Event::CpuSample(event)) => self.components.take_cpu_sample(&mut self.cx, &event),
+            Ok(Event::WakerStack(event)) => {
+                self.components.annotators.stacks.take_waker_stack(&mut self.cx, &event);
             }
-            Ok(Event::Times(times)) => self.components.scheduler.take(&mut self.cx, times),
+            Ok(Event::Times(times)) => {
+                self.components.scheduler.take(&mut self.cx, times);
+                self.components.pass_on_remainders(&mut self.cx);
+            }
             Ok(Event::Request(request)) => {
                 requests::take(&mut self.cx, &mut self.components.annotators, request);
             }
@@ -265,6 +298,7 @@ impl Collector {
         let threads = writer.tasks().live_threads().into_iter();
         let muted: Vec<_> = threads.map(|(_, tid)| (tid, writer.is_muted(tid))).collect();
         writer.edit(edits)?;
+        self.components.edges.forget_requests();
         if truncates {
             self.cx.change_control(|it| it.overflow_epoch = it.overflow_epoch.wrapping_add(1));
         }
@@ -316,14 +350,42 @@ impl Collector {
     }
 
     pub fn publish_waits_in_progress(&mut self) {
-        if !self.components.control.is_frozen() {
-            in_progress::publish(&mut self.cx, &mut self.components, self.registry.pids());
+        if self.frozen_at.is_none() {
+            self.readings.publish(&mut self.cx, &mut self.components, self.registry.pids());
         }
     }
 
+    pub fn unread_threads(&self) -> Vec<(Pid, Tid)> {
+        self.readings.unread_threads(&self.cx)
+    }
+
+    /// Does the slow part of [`Collector::publish_waits_in_progress`] for some of the threads.
+    pub fn read_waits_ahead(&mut self, threads: Vec<(Pid, Tid)>) {
+        if self.frozen_at.is_none() {
+            self.readings.read_all(
+                &mut self.cx,
+                &mut self.components,
+                &self.registry.pids(),
+                threads,
+            );
+        }
+    }
+
+    pub fn copy_graph(&mut self) -> GraphCopy {
+        self.update_times();
+        self.publish_waits_in_progress();
+        let mut graph = self.cx.writer.copy_graph();
+        let now = self.frozen_at.unwrap_or_else(|| self.cx.kernel.now());
+        self.components.edges.complete(&self.cx, &mut graph, now);
+        graph.quotas.clone_from(&self.components.scheduler.quotas);
+        graph
+    }
+
     pub fn update_times(&mut self) {
-        if !self.components.control.is_frozen() {
+        if self.frozen_at.is_none() {
             self.components.scheduler.update(&mut self.cx, &mut self.components.annotators);
+            self.components.pass_on_remainders(&mut self.cx);
+            self.components.edges.flush(&mut self.cx);
         }
     }
 
@@ -331,6 +393,7 @@ impl Collector {
     pub fn freeze(&mut self) -> Reply {
         self.update_times();
         self.publish_waits_in_progress();
+        self.frozen_at = Some(self.cx.kernel.now());
         self.components.control.freeze(&mut self.cx)
     }
 

@@ -3,20 +3,21 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use collector_common::{Class, Token};
+use collector_common::{Class, Tid, Token};
 
 use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, TaskChange, TaskListener},
     control::{Attacher, ProbeControl},
-    event::{CodeMapping, FunctionEvent, Wait, WaitEvent},
+    event::{CodeMapping, CpuSample, FunctionEvent, Wait, WaitEvent, WakerSite},
     instrument::Tier,
     object_names::ObjectNames,
     sources::{
+        edges::{self, Edges, PendingId},
         functions::{self, Functions},
         locks::{self, Locks},
         requests,
-        scheduler::{self, Scheduler},
-        syscalls::{self, Sleepers},
+        scheduler::{self, Remainder, Scheduler},
+        syscalls::{self, Sleepers, Taken},
     },
     stacks::{self, Stacks},
     store::{AggregateId, EventId, Handle, IoObject, KernelFunctionId},
@@ -29,6 +30,7 @@ pub const DECLARATIONS: &[Declaration] = &[
     locks::DECLARATION,
     syscalls::DECLARATION,
     scheduler::DECLARATION,
+    edges::DECLARATION,
     requests::DECLARATION,
     functions::DECLARATION,
 ];
@@ -38,6 +40,7 @@ pub struct Components {
     pub locks: Locks,
     pub sleepers: Sleepers,
     pub scheduler: Scheduler,
+    pub edges: Edges,
     pub annotators: Annotators,
 }
 
@@ -62,20 +65,28 @@ impl Components {
             locks: Locks::default(),
             sleepers: Sleepers::default(),
             scheduler: Scheduler::default(),
+            edges: Edges::default(),
             annotators,
         })
     }
 
-    /// Returns the aggregate that the wait joined, if another like it need only be added there.
-    pub fn take_wait(&mut self, cx: &mut Context, event: &WaitEvent<'_>) -> Option<AggregateId> {
+    /// Returns the aggregate and the edge that the wait joined, if another like it need only be
+    /// added to those.
+    pub fn take_wait(
+        &mut self,
+        cx: &mut Context,
+        event: &WaitEvent<'_>,
+    ) -> Option<(AggregateId, Option<PendingId>)> {
         let is_probed = event.is_probed_call();
         if is_probed {
             self.control.families.count_call(event.wait().class);
         }
         match event {
             WaitEvent::Lock(event) => {
-                let origin = self.locks.take(cx, &mut self.annotators, event);
+                let (origin, observed) = self.locks.take(cx, &mut self.annotators, event);
                 self.scheduler.follow_wait(&event.wait, &origin);
+                let hint = locks::hint(event, &origin);
+                self.edges.take_futex_wait(cx, &self.annotators, &event.wait, observed?, hint);
                 None
             }
             WaitEvent::Syscall(event) => {
@@ -83,9 +94,34 @@ impl Components {
                 if !matches!(event.wait.class, Class::FAULT | Class::STOPPED) {
                     self.locks.moved_on(cx, event.wait.tid);
                 }
-                syscalls::take(cx, &mut self.annotators, event).filter(|_| !is_probed)
+                let Taken { observed, object, aggregate } =
+                    syscalls::take(cx, &mut self.annotators, event)?;
+                let edge = self.edges.take_call(
+                    cx,
+                    &self.annotators,
+                    &event.wait,
+                    &observed,
+                    object.as_ref(),
+                );
+                // Each call on such a socket may be a request or a reply.
+                let is_client = object.is_some_and(|it| it.label.is_client());
+                Some((aggregate.filter(|_| !is_probed && !is_client)?, edge))
             }
         }
+    }
+
+    /// Call after the scheduler source has read any times.
+    pub fn pass_on_remainders(&mut self, cx: &mut Context) {
+        for Remainder { wait, waker, call, hint } in self.scheduler.remainders.drain(..) {
+            self.edges.take_remainder(cx, &self.annotators, &wait, waker, (call, hint));
+        }
+    }
+
+    pub fn take_cpu_sample(&mut self, cx: &mut Context, event: &CpuSample<'_>) {
+        let Annotators { stacks, names, .. } = &mut self.annotators;
+        let file = names.get(event.object).filter(|it| it.is_file());
+        stacks.take_cpu_sample(cx, event, file.map(|it| Arc::clone(&it.label)));
+        self.scheduler.look_for_quota(cx, event.stack.pid, event.stack.tid);
     }
 
     pub fn take_function(&mut self, cx: &mut Context, event: &FunctionEvent<'_>) {
@@ -107,6 +143,8 @@ impl TaskListener for Components {
         self.locks.on_task_change(cx, change);
         self.sleepers.on_task_change(cx, change);
         self.scheduler.on_task_change(cx, change);
+        self.pass_on_remainders(cx);
+        self.edges.on_task_change(cx, change);
         self.annotators.functions.on_task_change(cx, change);
         self.annotators.stacks.on_task_change(cx, change);
         self.control.on_task_change(self.annotators.code(), change);
@@ -125,6 +163,11 @@ impl Annotator for Annotators {
 
     fn stack_trace(&mut self, cx: &mut Context, wait: &Wait<'_>) -> Option<Handle> {
         self.stacks.stack_trace(cx, wait)
+    }
+
+    #[inline]
+    fn waker_site(&self, woken: Tid, site: WakerSite) -> Handle {
+        self.stacks.waker_site(woken, site).unwrap_or_default()
     }
 
     #[inline]

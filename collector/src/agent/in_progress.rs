@@ -2,24 +2,55 @@
 
 use std::{cell::OnceCell, sync::Arc};
 
-use collector_common::{self as wire, ListedThread, Pid, Tid, WHOLE_STACK, WaitFlags};
+use collector_common::{
+    self as wire, Generation, ListedThread, Nanos, Pid, Tid, WHOLE_STACK, WaitFlags,
+};
 use hashbrown::HashMap;
 
 use super::{blockers::cycles, components::Components};
 use crate::{
     component::{Annotator as _, Context},
     event::WaitEvent,
+    instrument::{Kind, SynchKind},
     sources::{
         scheduler::FirstSleep,
         syscalls::{self, FileLockHolders},
     },
-    store::{InProgress, IoObject, OwnedSubject},
+    store::{Hint, InProgress, IoObject, OwnedSubject},
 };
 
 /// A row, with what tells its wait from the thread's next.
-struct Reading {
+#[derive(Clone)]
+pub struct Reading {
     row: InProgress,
     identity: Identity,
+}
+
+/// The setup, the start of the thread's count and that of its sleep. While these stay the same, so
+/// does its wait.
+type Stamp = (Generation, Nanos, Nanos);
+
+/// The readings of the threads that were in a long sleep with no owner, and when each was made.
+/// Reading a stack takes far longer than checking a slot.
+#[derive(Default)]
+pub struct Readings(HashMap<Tid, (Stamp, Nanos, Reading)>);
+
+/// A reading keeps its lock's instance from ageing, so it is made anew now and then.
+const KEPT: Nanos = Nanos(30_000_000_000);
+
+/// `None` unless the thread is asleep.
+fn stamp(cx: &Context, tid: Tid) -> Option<Stamp> {
+    let slot = cx.kernel.slot(tid).filter(|it| cx.is_counted(it))?;
+    let wire::Accounting { started, since, woken_at, state, .. } = slot.accounting;
+    (state.is_asleep() && woken_at <= since).then_some((cx.config().generation, started, since))
+}
+
+fn may_have_owner(cx: &Context, row: &InProgress) -> bool {
+    let kind = cx.store.instrument(row.event.instrument).map(|it| it.kind);
+    matches!(
+        kind,
+        Some(Kind::Synch(SynchKind::Mutex | SynchKind::Rwlock) | Kind::Join | Kind::FileLock)
+    )
 }
 
 type Identity = (u32, wire::Registers, u64);
@@ -30,49 +61,83 @@ fn identity(wait: &wire::Wait) -> Identity {
     (wait.sequence, wait.registers, object)
 }
 
-pub fn publish(cx: &mut Context, components: &mut Components, targets: Vec<Pid>) {
-    let control = &components.control;
-    control.families.publish(&cx.store, &control.uprobes, components.annotators.code(), &targets);
-    let threads = cx.writer.tasks().live_threads();
-    let mut readings = read_all(cx, components, &targets, threads);
-    let waits_for = readings.iter().filter_map(|(&tid, it)| Some((tid, it.row.blocker?))).collect();
-    let mut deadlocks = 0;
-    for cycle in cycles(&waits_for) {
-        // The threads were read one after another. Only if none has moved since was there a moment
-        // at which all were waiting.
-        let threads = cycle.iter().map(|tid| (readings[tid].row.event.pid, *tid)).collect();
-        let again = read_all(cx, components, &targets, threads);
-        let state = |it: &Reading| (it.identity, it.row.blocker);
-        if cycle.iter().all(|tid| again.get(tid).map(state) == readings.get(tid).map(state)) {
-            deadlocks += 1;
-            for &tid in &cycle {
-                readings.entry(tid).and_modify(|it| it.row.deadlock = Some(deadlocks));
+impl Readings {
+    pub fn publish(&mut self, cx: &mut Context, components: &mut Components, targets: Vec<Pid>) {
+        let control = &components.control;
+        control.families.publish(
+            &cx.store,
+            &control.uprobes,
+            components.annotators.code(),
+            &targets,
+        );
+        let threads = cx.writer.tasks().live_threads();
+        self.0.retain(|&tid, _| cx.writer.tasks().has_thread(tid));
+        let mut readings = self.read_all(cx, components, &targets, threads);
+        let waits_for =
+            readings.iter().filter_map(|(&tid, it)| Some((tid, it.row.blocker?))).collect();
+        let mut deadlocks = 0;
+        for cycle in cycles(&waits_for) {
+            // The threads were read one after another. Only if none has moved since was there a moment
+            // at which all were waiting.
+            let threads = cycle.iter().map(|tid| (readings[tid].row.event.pid, *tid)).collect();
+            let again = self.read_all(cx, components, &targets, threads);
+            let state = |it: &Reading| (it.identity, it.row.blocker);
+            if cycle.iter().all(|tid| again.get(tid).map(state) == readings.get(tid).map(state)) {
+                deadlocks += 1;
+                for &tid in &cycle {
+                    readings.entry(tid).and_modify(|it| it.row.deadlock = Some(deadlocks));
+                }
             }
         }
+        let mut rows: Vec<_> = readings.into_values().map(|it| it.row).collect();
+        rows.extend(components.annotators.functions.calls_in_progress(cx));
+        rows.sort_by_key(|row| (row.event.thread, row.event.id));
+        cx.store.in_progress.store(Arc::new(rows));
     }
-    let mut rows: Vec<_> = readings.into_values().map(|it| it.row).collect();
-    rows.extend(components.annotators.functions.calls_in_progress(cx));
-    rows.sort_by_key(|row| (row.event.thread, row.event.id));
-    cx.store.in_progress.store(Arc::new(rows));
-}
 
-fn read_all(
-    cx: &mut Context,
-    components: &mut Components,
-    targets: &[Pid],
-    threads: Vec<(Pid, Tid)>,
-) -> HashMap<Tid, Reading> {
-    components.locks.publish_holders(cx);
-    let file_locks = FileLockHolders::new(targets.to_vec());
-    // Every thread on the machine, listed only if some wait needs that.
-    let listed = OnceCell::new();
-    let read = |(pid, tid)| {
-        let row = inspect(cx, components, pid, tid, |cx, components, event, object| {
-            describe(cx, components, event, object, &file_locks, &listed)
-        });
-        row.map(|(row, identity)| (tid, Reading { row, identity }))
-    };
-    threads.into_iter().filter_map(read).collect()
+    pub fn unread_threads(&self, cx: &Context) -> Vec<(Pid, Tid)> {
+        let (mut threads, now) = (cx.writer.tasks().live_threads(), cx.kernel.now());
+        threads.retain(|(_, tid)| self.0.get(tid).is_none_or(|(_, at, _)| now.since(*at) >= KEPT));
+        threads
+    }
+
+    pub fn read_all(
+        &mut self,
+        cx: &mut Context,
+        components: &mut Components,
+        targets: &[Pid],
+        threads: Vec<(Pid, Tid)>,
+    ) -> HashMap<Tid, Reading> {
+        components.locks.publish_holders(cx);
+        let file_locks = FileLockHolders::new(targets.to_vec());
+        // Every thread on the machine, listed only if some wait needs that.
+        let listed = OnceCell::new();
+        let read = |(pid, tid)| {
+            let (stamp, now) = (stamp(cx, tid), cx.kernel.now());
+            let asleep = stamp.map(|(.., since)| now.since(since)).unwrap_or_default();
+            if let Some((own, at, reading)) = self.0.get(&tid)
+                && stamp == Some(*own)
+                && now.since(*at) < KEPT
+            {
+                let mut reading = reading.clone();
+                reading.row.event.prolong(now.since(*at));
+                reading.row.asleep = asleep;
+                return Some((tid, reading));
+            }
+            let (row, identity) =
+                inspect(cx, components, pid, tid, |cx, components, event, object| {
+                    describe(cx, components, event, object, &file_locks, &listed)
+                })?;
+            let reading = Reading { row: InProgress { asleep, ..row }, identity };
+            // Until then its row is yet to get a stack.
+            let is_long = asleep >= cx.config().stack_threshold;
+            if let Some(stamp) = stamp.filter(|_| is_long && !may_have_owner(cx, &reading.row)) {
+                self.0.insert(tid, (stamp, now, reading.clone()));
+            }
+            Some((tid, reading))
+        };
+        threads.into_iter().filter_map(read).collect()
+    }
 }
 
 fn describe(
@@ -89,7 +154,7 @@ fn describe(
         WaitEvent::Syscall(event) => syscalls::describe(cx, annotators, event, object, file_locks),
     }?;
     let blocker = row.blocker.and_then(|tid| cx.writer.tasks().recent_thread_id(tid));
-    row.event.blocker = blocker.unwrap_or_default();
+    (row.event.blocker, row.call) = (blocker.unwrap_or_default(), event.wait().call);
     Some(row)
 }
 
@@ -98,24 +163,26 @@ pub fn examine_first_sleep(cx: &mut Context, components: &mut Components, pid: P
     let Some(started) = components.scheduler.unexamined_sleep(cx, tid) else { return };
     let found = inspect(cx, components, pid, tid, |cx, components, event, object| {
         let Components { locks, annotators, .. } = components;
+        let (class, call) = (event.wait().class, event.wait().call);
         Some(match event {
             WaitEvent::Lock(event) => {
                 let site = annotators.call_site(cx, &event.wait);
                 let wait = locks.observe_waiting(cx, annotators, event, site);
                 let wait = wait.map(|(wait, lock)| (wait, OwnedSubject::Lock(lock)));
-                FirstSleep { is_idle: site.origin.is_idle(), wait }
+                let hint = crate::sources::locks::hint(event, &site.origin);
+                FirstSleep { is_idle: site.origin.is_idle(), wait, class, call, hint }
             }
             WaitEvent::Syscall(event) => {
                 let wait = syscalls::observe_waiting(cx, annotators, event, object);
                 let subject = |it: Option<_>| it.map_or(OwnedSubject::None, OwnedSubject::Io);
                 let wait = wait.map(|(wait, object)| (wait, subject(object)));
-                FirstSleep { is_idle: event.wait.class.is_idle(), wait }
+                FirstSleep { is_idle: class.is_idle(), wait, class, call, hint: Hint::None }
             }
         })
     });
     // Otherwise what was found may be a later wait.
     if components.scheduler.unexamined_sleep(cx, tid) == Some(started) {
-        let sleep = found.map_or(FirstSleep { is_idle: false, wait: None }, |(sleep, _)| sleep);
+        let sleep = found.map(|(sleep, _)| sleep).unwrap_or_default();
         components.scheduler.set_first_sleep(tid, started, sleep);
     }
 }

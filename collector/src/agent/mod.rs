@@ -33,7 +33,7 @@ use crate::{
     probe::{Bpf, Kernel as _, RingBuffer, Waker},
     process::Proc,
     store::{
-        Edit, MAX_FUNCTIONS, Remote, Store, Writer,
+        Edit, GraphCopy, MAX_FUNCTIONS, Remote, Store, Writer,
         variables::{Variable, Variables},
     },
 };
@@ -153,6 +153,17 @@ impl Agent {
         let _ = self.ask(Collector::detach_uprobes);
     }
 
+    /// Reads the waits of many threads a few at a time, so that the ring is drained in between.
+    fn read_waits_ahead(&self) -> Result<()> {
+        const AT_A_TIME: usize = 256;
+        let threads = self.ask(|collector| collector.unread_threads())?;
+        for some in threads.as_chunks::<AT_A_TIME>().0 {
+            let some = some.to_vec();
+            self.ask(|collector| collector.read_waits_ahead(some))?;
+        }
+        Ok(())
+    }
+
     /// Brings the uprobes in line with the setup. A family counts calls only while all of its
     /// probes are on, so that no lock is seen to be taken whose release would be missed.
     fn follow_setup_probes(&self) -> Result<()> {
@@ -204,12 +215,18 @@ impl Remote for Agent {
         if HAS_WAITS.replace(true) {
             Ok(())
         } else {
+            self.read_waits_ahead()?;
             self.ask(Collector::publish_waits_in_progress)
         }
     }
 
     fn update_times(&self) -> Result<()> {
         if HAS_TIMES.replace(true) { Ok(()) } else { self.ask(Collector::update_times) }
+    }
+
+    fn copy_graph(&self) -> Result<GraphCopy> {
+        self.read_waits_ahead()?;
+        self.ask(Collector::copy_graph)
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<()> {

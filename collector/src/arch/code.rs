@@ -77,6 +77,21 @@ impl Function {
         self.jumps().filter(|&target| !self.contains(target))
     }
 
+    /// Each jump out of the function, by its last byte, with its target.
+    pub fn exits(&self) -> impl Iterator<Item = (u64, u64)> {
+        let jumps =
+            self.instructions().filter(|it| it.is_jmp_short_or_near() || it.is_jcc_short_or_near());
+        jumps
+            .map(|it| (it.next_ip() - 1, it.near_branch_target()))
+            .filter(|it| !self.contains(it.1))
+    }
+
+    /// The target of the direct call whose last byte is at `address`.
+    pub fn callee(&self, address: u64) -> Option<u64> {
+        let call = self.instructions().find(|it| it.next_ip() > address)?;
+        call.is_call_near().then(|| call.near_branch_target())
+    }
+
     pub fn calls(&self) -> impl Iterator<Item = u64> {
         self.targets(&[FlowControl::Call])
     }

@@ -4,6 +4,7 @@ use crate::instrument::{IoKind, Resource, WaitClass};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Section {
+    Findings,
     Deadlock,
     States,
     Classes,
@@ -29,6 +30,7 @@ pub enum Section {
 impl Section {
     pub const fn key(self) -> &'static str {
         match self {
+            Self::Findings => "finding",
             Self::Deadlock => "deadlock",
             Self::States => "state",
             Self::Classes => "class",

@@ -9,10 +9,15 @@ use super::output;
 
 /// Each begins with its command. The first of each is on the front page too.
 const EXAMPLES: &[&str] = &[
+    "why 4242",
+    "why postgres --duration 30s",
+    "why -- make -j2",
+    "why --snapshot run.db --format json",
     "run -- ./server --port 8080",
     "run --uprobes mutex --save run.db -- ./server",
     "agent --pid 4242 --duration 10s",
     "agent --cgroup /system.slice/nginx.service --metrics-listen 9700",
+    "agent --unit postgresql --light",
     "agent --all --disable 'wait/idle/*' --read-group adm",
     "top --pid 4242",
     "top",

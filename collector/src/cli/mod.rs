@@ -7,6 +7,7 @@ mod config;
 mod diff;
 mod doctor;
 mod export;
+mod findings;
 mod flame;
 mod listeners;
 mod loader;
@@ -26,8 +27,10 @@ mod setup;
 mod show;
 mod states;
 mod sudo;
+mod targets;
 mod top;
 mod tracing;
+mod why;
 
 use std::{io::Write as _, process::ExitCode};
 
@@ -51,6 +54,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Say what holds a process up, and where
+    Why(why::Args),
     /// Start a command, trace it and its children, and report when it ends
     Run(run::Args),
     /// Trace running processes and serve the tables until stopped
@@ -113,6 +118,7 @@ pub fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Why(args) => return why::main(args),
         Command::Run(args) => return run::main(args),
         Command::Agent(args) => agent::main(args),
         Command::Show(args) => show::main(&args),

@@ -29,8 +29,8 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn socket(path: PathBuf) -> Self {
-        Self { socket: Some(path), snapshot: None }
+    pub fn new(socket: Option<PathBuf>, snapshot: Option<PathBuf>) -> Self {
+        Self { socket, snapshot }
     }
 
     pub fn open(&self) -> Result<Box<dyn Database>> {

@@ -20,9 +20,14 @@ use super::{
     child::Held,
     options::Tracing,
     output::{self, PipeClosed, Stream},
+    report,
+    settings::Settings,
     tracing::Prepared,
 };
-use crate::store::variables::{Variable, Variables};
+use crate::{
+    sql::Database,
+    store::variables::{Variable, Variables},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,8 +39,16 @@ pub struct Args {
 }
 
 pub fn main(args: Args) -> Result<ExitCode> {
-    let settings = args.tracing.settings()?;
-    let (name, arguments) = args.command.split_first().context("give a command to run")?;
+    trace(&args.command, args.tracing.settings()?, |database| report::print(database, Stream::Err))
+}
+
+/// Returns the command's status.
+pub fn trace(
+    command: &[OsString],
+    settings: Settings,
+    report: impl FnOnce(&mut dyn Database) -> Result<()>,
+) -> Result<ExitCode> {
+    let (name, arguments) = command.split_first().context("give a command to run")?;
     let held = Held::fork(name, arguments)?;
     let mut signals =
         SignalsInfo::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
@@ -47,7 +60,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let status = wait(held.release()?, &mut signals)?;
 
     let code = status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8;
-    match serving.finish(Stream::Err) {
+    match serving.finish(report) {
         Err(error) if !error.is::<PipeClosed>() => {
             output::note(&format!("{error:#}"));
             Ok(code.max(1).into())

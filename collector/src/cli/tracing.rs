@@ -6,19 +6,13 @@ use anyhow::Result;
 use collector_common::ClassSet;
 
 use super::{
-    child::Held,
-    listeners, loader,
-    output::{self, Stream},
-    progress::Progress,
-    report, save,
-    settings::Settings,
-    setup,
+    child::Held, listeners, loader, output, progress::Progress, save, settings::Settings, setup,
 };
 use crate::{
     agent::{Agent, Scope},
     probe::requirements,
     serve::{Admission, Listeners, Server},
-    sql::{Access, Session, snapshot},
+    sql::{Access, Database, Session, snapshot},
     store::variables::Variables,
     tables::Context,
 };
@@ -95,12 +89,11 @@ pub struct Serving {
 
 impl Serving {
     /// Reports, saves, and only then takes the probes off, which can be slow.
-    pub fn finish(self, stream: Stream) -> Result<()> {
+    pub fn finish(self, report: impl FnOnce(&mut dyn Database) -> Result<()>) -> Result<()> {
         self.agent.freeze()?;
         drop(self.server);
         let mut session = Session::with_access(&self.context, Access::Agent)?;
-        let reported =
-            if self.settings.quiet { Ok(()) } else { report::print(&mut session, stream) };
+        let reported = if self.settings.quiet { Ok(()) } else { report(&mut session) };
         let saved =
             self.settings.save.as_deref().map_or(Ok(()), |path| save::write(&mut session, path));
         log::debug!("taking the uprobes off");

@@ -101,8 +101,8 @@ impl Losses {
         let skipped = |role| {
             programs(self.declarations, role).map(|it| cx.kernel.skipped_runs(it)).sum::<u64>()
         };
-        let roles = [Role::BeginsCalls, Role::EndsCalls, Role::WhileEnabled, Role::Scheduler];
-        let (calls, lifecycle) = (roles.into_iter().map(skipped).sum(), skipped(Role::Lifecycle));
+        let (calls, lifecycle) =
+            (Role::PER_EVENT.into_iter().map(skipped).sum(), skipped(Role::Lifecycle));
         self.advance(cx, Counter::SkippedCalls, calls);
         if self.advance(cx, Counter::SkippedLifecycle, lifecycle) {
             self.task_recoveries_due = 2;

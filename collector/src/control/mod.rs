@@ -51,10 +51,6 @@ impl ProbeControl {
         })
     }
 
-    pub fn is_frozen(&self) -> bool {
-        self.is_frozen
-    }
-
     pub fn follow_setup(&mut self, cx: &mut Context, hand_over: HandOver<'_>) -> Result<Stale> {
         if self.is_frozen {
             return Ok(Stale::default());

@@ -138,7 +138,7 @@ impl Tracepoints {
 
     /// Leaves only the lifecycle tracepoints.
     pub(super) fn detach_all(&mut self, cx: &mut Context) {
-        for role in [Role::BeginsCalls, Role::EndsCalls, Role::WhileEnabled, Role::Scheduler] {
+        for role in Role::PER_EVENT {
             self.detach(cx, role);
         }
         (self.scheduler, self.calls) = (State::Detached, State::Detached);

@@ -1,9 +1,11 @@
 //! The ring buffer's records as typed events. Nothing else reads a record's flags or unions.
 
+mod compact;
 mod names;
 mod stack;
 mod task;
 mod wait;
+mod wake;
 
 use std::fmt;
 
@@ -11,17 +13,20 @@ use bytemuck::Pod;
 use collector_common::{self as wire, Kind, Request, Span, SpanFlags, StackCopy, ThreadTimes};
 
 pub use self::{
+    compact::{CompactEvent, CompactSleep, SleepKey},
     names::{CodeKind, CodeMapping, ObjectName},
-    stack::{CpuSample, SleepStack},
+    stack::{CpuSample, SleepStack, WakerStack},
     task::{TaskEvent, TaskEventKind},
     wait::{
-        CompactEvent, FutexWait, LockCall, LockEvent, ObjectRef, Sampled, StackSample,
-        SyscallEvent, Wait, WaitEvent,
+        FutexWait, LockCall, LockEvent, ObjectRef, Sampled, StackSample, SyscallEvent, Wait,
+        WaitEvent,
     },
+    wake::{Waker, WakerSite},
 };
 
 pub enum Event<'a> {
     Compact(CompactEvent<'a>),
+    Sleep(CompactSleep<'a>),
     Wait(WaitEvent<'a>),
     Function(FunctionEvent<'a>),
     Name(ObjectName),
@@ -29,6 +34,7 @@ pub enum Event<'a> {
     Task(TaskEvent),
     SleepStack(SleepStack<'a>),
     CpuSample(CpuSample<'a>),
+    WakerStack(WakerStack<'a>),
     Times(&'a ThreadTimes),
     Request(&'a Request),
 }
@@ -69,6 +75,10 @@ impl<'a> Event<'a> {
     fn known(bytes: &'a [u8]) -> Option<Self> {
         Some(match Kind(*bytes.first()?) {
             Kind::COMPACT_WAIT => Self::Compact(CompactEvent::decode(bytes)?),
+            Kind::COMPACT_SLEEP => {
+                let sleep = split::<wire::CompactSleep>(bytes)?.0;
+                Self::Sleep(CompactSleep(sleep))
+            }
             Kind::WAIT => {
                 let (wait, stack) = split::<wire::Wait>(bytes)?;
                 Self::Wait(WaitEvent::finished(wait, stack.get(..wait.stack_len.into())?))
@@ -88,13 +98,13 @@ impl<'a> Event<'a> {
                 let text = span.flags.contains(SpanFlags::TEXT).then_some(text);
                 Self::Function(FunctionEvent { span, text })
             }
-            kind @ (Kind::SLEEP_STACK | Kind::CPU_SAMPLE) => {
+            kind @ (Kind::SLEEP_STACK | Kind::CPU_SAMPLE | Kind::WAKER_STACK) => {
                 let (header, stack) = split::<StackCopy>(bytes)?;
                 let stack = stack.get(..header.len.into())?;
-                if kind == Kind::SLEEP_STACK {
-                    Self::SleepStack(SleepStack::decode(header, stack))
-                } else {
-                    Self::CpuSample(CpuSample::decode(header, stack))
+                match kind {
+                    Kind::SLEEP_STACK => Self::SleepStack(SleepStack::decode(header, stack)),
+                    Kind::CPU_SAMPLE => Self::CpuSample(CpuSample::decode(header, stack)),
+                    _ => Self::WakerStack(WakerStack::decode(header, stack)),
                 }
             }
             Kind::THREAD_TIMES => Self::Times(split(bytes)?.0),

@@ -15,13 +15,14 @@ pub struct ObjectName {
     pub token: Token,
     pub class: Class,
     pub name: String,
+    pub inode: u64,
     pub socket: Option<SocketAddress>,
 }
 
 impl ObjectName {
     pub(super) fn of_file(header: &Path, components: &[u8]) -> Self {
         let name = file_name(header, components);
-        Self { token: header.token, class: header.class, name, socket: None }
+        Self { token: header.token, class: header.class, name, inode: header.inode, socket: None }
     }
 
     pub(super) fn of_socket(socket: &Socket) -> Self {
@@ -30,6 +31,7 @@ impl ObjectName {
             token: socket.token,
             class: socket.class,
             name,
+            inode: socket.inode,
             socket: Some(socket_address(socket)),
         }
     }
@@ -129,6 +131,7 @@ fn socket_address(socket: &Socket) -> SocketAddress {
         peer: ip(socket.peer_ip)
             .filter(|_| peer_port != 0)
             .map(|ip| SocketAddr::new(ip, peer_port)),
+        is_client: socket.is_client != 0 && (peer_port != 0 || path.is_some()),
         path: path.map(String::into_boxed_str),
     }
 }

@@ -1,6 +1,6 @@
 //! Copies of a stack that come in records of their own.
 
-use collector_common::{CallNumber, Mode, StackCopy, Wait};
+use collector_common::{CallNumber, Mode, StackCopy, Tid, Token, Wait};
 
 use super::{Sampled, StackSample};
 
@@ -15,7 +15,21 @@ pub struct SleepStack<'a> {
 pub struct CpuSample<'a> {
     pub mode: Mode,
     pub call: CallNumber,
+    /// The file of that call, or of a page fault.
+    pub object: Token,
     pub stack: StackSample<'a>,
+}
+
+/// The stack of a thread that is waking another, ahead of that one's wait.
+pub struct WakerStack<'a> {
+    pub woken: Tid,
+    pub stack: StackSample<'a>,
+}
+
+impl<'a> WakerStack<'a> {
+    pub(super) fn decode(header: &StackCopy, bytes: &'a [u8]) -> Self {
+        Self { woken: Tid(header.number), stack: sample(header, bytes) }
+    }
 }
 
 fn sample<'a>(header: &StackCopy, bytes: &'a [u8]) -> StackSample<'a> {
@@ -49,6 +63,6 @@ impl<'a> CpuSample<'a> {
     pub(super) fn decode(header: &StackCopy, bytes: &'a [u8]) -> Self {
         let number = u16::try_from(header.number).ok().filter(|_| header.mode == Mode::CALL);
         let call = number.map_or(CallNumber::UNKNOWN, CallNumber);
-        Self { mode: header.mode, call, stack: sample(header, bytes) }
+        Self { mode: header.mode, call, object: header.object, stack: sample(header, bytes) }
     }
 }

@@ -6,7 +6,8 @@ use collector_common::{
 };
 use nix::libc;
 
-use crate::store::{Outcome, Repeat, SourceKey};
+use super::Waker;
+use crate::store::Outcome;
 
 /// What every wait has.
 #[derive(Clone, Copy)]
@@ -23,12 +24,12 @@ pub struct Wait<'a> {
     pub blocked: Nanos,
     /// The probes have counted that time as idle.
     pub is_counted_idle: bool,
-    /// The scheduler probe saw the sleep, and no probe saw the call around it.
-    pub is_from_scheduler: bool,
+    /// The call that slept.
+    pub call: CallNumber,
     pub kernel_function: Option<KernelAddress>,
     pub outcome: Outcome,
-    /// The thread that last woke it.
-    pub waker: Option<Tid>,
+    /// The last to wake it.
+    pub waker: Option<Waker>,
     /// Whether its waker ended it by giving up what it was waiting for.
     pub was_handed_over: bool,
     /// An unlock or a destroy, which is not counted as a wait.
@@ -72,8 +73,6 @@ pub enum WaitEvent<'a> {
 /// Any wait but one on a futex or a lock in memory.
 pub struct SyscallEvent<'a> {
     pub wait: Wait<'a>,
-    /// Of a sleep that has no class.
-    pub call: CallNumber,
     pub object: ObjectRef,
     /// Asked for while the wait lasts, then moved.
     pub bytes: Option<u64>,
@@ -109,6 +108,8 @@ pub struct LockEvent<'a> {
     pub dropped: u32,
     /// The lock's layout is glibc's, as far as a uprobe can tell.
     pub is_glibc: bool,
+    /// The scheduler probe saw the sleep, and no probe saw the call around it.
+    pub is_from_scheduler: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -145,7 +146,7 @@ impl LockEvent<'_> {
 }
 
 #[inline(always)]
-fn outcome(class: Class, op: Op, result: i64) -> Outcome {
+pub(super) fn outcome(class: Class, op: Op, result: i64) -> Outcome {
     const MAX_ERRNO: i64 = 4095;
     // The kernel's private ERESTART codes, which a program sees as EINTR or not at all.
     const RESTARTS: std::ops::RangeInclusive<i32> = 512..=516;
@@ -179,7 +180,7 @@ impl<'a> WaitEvent<'a> {
         wants_trace: bool,
         memory: LockMemory,
     ) -> Self {
-        (record.end, record.waker) = (now, Tid(0));
+        (record.end, record.wake) = (now, wire::Wake::default());
         record.flags.set(WaitFlags::WHOLE_STACK, wants_trace);
         if record.class.is_synch() {
             record.lock_mut().memory = memory;
@@ -192,7 +193,7 @@ impl<'a> WaitEvent<'a> {
         let wire::Wait { pid, tid, class, op, generation, flags, registers, .. } = *record;
         let is_probed = class.is_synch() && record.futex == FutexCommand::NONE;
         let times = flags.contains(WaitFlags::TIMED).then_some((record.start, record.end));
-        // With no result, the probes name a waker only if it was giving up a lock.
+        // With no result, only the kind of waker tells a hand-over from a timeout or a signal.
         let has_succeeded = record.result == 0 || record.result == UNKNOWN_RESULT;
         let wait = Wait {
             pid,
@@ -203,10 +204,10 @@ impl<'a> WaitEvent<'a> {
             times,
             blocked: record.blocked,
             is_counted_idle: record.sleep.contains(SleepFlags::IDLE),
-            is_from_scheduler: record.sleep.contains(SleepFlags::FROM_SCHEDULER),
+            call: record.call,
             kernel_function: Some(record.kernel_function).filter(|it| it.0 != 0),
             outcome: outcome(class, op, record.result),
-            waker: Some(record.waker).filter(|it| it.0 != 0),
+            waker: Waker::decode(&record.wake, class, record.io().object != Token(0)),
             was_handed_over: has_succeeded && (class.is_synch() || class.is_file_lock()),
             is_release: flags.contains(WaitFlags::RELEASE),
             is_from_library: flags.contains(WaitFlags::FROM_LIBRARY),
@@ -239,7 +240,8 @@ impl<'a> WaitEvent<'a> {
         };
         let wire::Wait { sequence, chain, dropped, .. } = *record;
         let is_glibc = !flags.contains(WaitFlags::NOT_GLIBC);
-        Self::Lock(LockEvent { wait, call, sequence, chain, dropped, is_glibc })
+        let is_from_scheduler = record.sleep.contains(SleepFlags::FROM_SCHEDULER);
+        Self::Lock(LockEvent { wait, call, sequence, chain, dropped, is_glibc, is_from_scheduler })
     }
 
     pub fn wait(&self) -> &Wait<'a> {
@@ -273,48 +275,6 @@ impl<'a> SyscallEvent<'a> {
             _ => ObjectRef::None,
         };
         let bytes = record.flags.contains(WaitFlags::SIZED).then_some(bytes);
-        Self {
-            wait,
-            call: record.call,
-            object,
-            bytes,
-            far_end: Some(far_end).filter(|it| it.0 != 0),
-        }
-    }
-}
-
-/// A system call at a known call site. It stays in its wire form, since most are only added to an
-/// aggregate.
-#[derive(Clone, Copy)]
-pub struct CompactEvent<'a>(pub(super) &'a wire::CompactWait);
-
-impl CompactEvent<'_> {
-    #[inline(always)]
-    pub fn tid(self) -> Tid {
-        self.0.tid
-    }
-
-    /// All of the record but its [`CompactEvent::repeat`].
-    #[inline(always)]
-    pub fn key(self) -> SourceKey {
-        let wire::CompactWait { class, op, flags, tid, call_site, object, .. } = *self.0;
-        let who = u64::from(tid.0) << u32::BITS | u64::from(call_site.0);
-        SourceKey(who, object.0, u32::from_ne_bytes([class.0, op.0, flags.bits(), 0]))
-    }
-
-    #[inline(always)]
-    pub fn repeat(self) -> Repeat {
-        let wire::CompactWait { class, op, flags, start, end, bytes, blocked, result, .. } =
-            *self.0;
-        Repeat {
-            times: flags.contains(WaitFlags::TIMED).then_some((start, end)),
-            outcome: outcome(class, op, result.into()),
-            bytes: flags.contains(WaitFlags::SIZED).then_some(bytes.into()),
-            blocked: Nanos(blocked.into()),
-        }
-    }
-
-    pub fn expand(self) -> WaitEvent<'static> {
-        WaitEvent::finished(&self.0.expand(), &[])
+        Self { wait, object, bytes, far_end: Some(far_end).filter(|it| it.0 != 0) }
     }
 }

@@ -4,6 +4,7 @@
 //! lacks reads as empty.
 
 mod events;
+mod findings;
 mod io;
 mod row;
 mod stacks;
@@ -15,6 +16,7 @@ mod waiting;
 
 pub use self::{
     events::Event,
+    findings::{Finding, WaitEdge},
     io::{FileCalls, IoTotals, OtherObject},
     stacks::Stacks,
     status::{ProbeGap, SetupLimits, Status},

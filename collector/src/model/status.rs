@@ -15,6 +15,8 @@ struct Variable {
 pub struct Status {
     pub uptime: Picos,
     pub events_per_second: Option<f64>,
+    /// The running children of the chosen pids, which are not traced.
+    pub children_left_out: u64,
     /// The counters that are not zero.
     pub losses: Vec<Loss>,
 }
@@ -39,6 +41,7 @@ impl Status {
             |name| all.iter().find(|it| it.variable_name == name)?.variable_value.as_number();
         let (uptime, events_per_second) =
             (number("Uptime_picoseconds"), number("Waitscope_events_per_second"));
+        let children_left_out = number("Waitscope_children_left_out").unwrap_or(0.0) as u64;
         let counters = all.into_iter().filter(|it| it.variable_name.ends_with("_lost"));
         let losses = counters.map(|it| Loss {
             counter: it.variable_name,
@@ -47,6 +50,7 @@ impl Status {
         Ok(Self {
             uptime: Picos(uptime.unwrap_or(0.0) as u128),
             events_per_second,
+            children_left_out,
             losses: losses.filter(|it| it.count > 0).collect(),
         })
     }

@@ -9,12 +9,12 @@ use std::{
 use anyhow::{Context as _, Result, bail, ensure};
 use aya::{
     Ebpf,
-    maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray},
+    maps::{Array, HashMap, Map, MapData, MapError},
 };
 use aya_log::EbpfLogger;
 use collector_common::{
     ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Namespace, Nanos, Pid, Slot,
-    ThreadTimes, Tid, UnwindRule,
+    ThreadTimes, Tid, UnwindRule, WakerName,
 };
 
 use super::{
@@ -27,7 +27,7 @@ use super::{
     scheduler::SchedulerMaps,
     slots::Slots,
 };
-use crate::{arch, clock};
+use crate::{arch, clock, text};
 
 pub struct Bpf {
     programs: Programs,
@@ -43,7 +43,8 @@ pub struct Bpf {
     unwind_cache: Mapped,
     slots: Slots,
     muted: HashMap<MapData, u32, u8>,
-    losses: PerCpuArray<MapData, u64>,
+    losses: Mapped,
+    waker_names: Mapped,
     overflow: OverflowReader,
     scheduler: SchedulerMaps,
     logger: EbpfLogger<&'static dyn log::Log>,
@@ -67,7 +68,8 @@ impl Bpf {
             unwind_cache: share(ebpf, "UNWIND_CACHE")?,
             slots: Slots::new(share(ebpf, "QUICK_SLOTS")?, take(ebpf, "SLOTS")?),
             muted: take(ebpf, "MUTED")?,
-            losses: take(ebpf, "LOSSES")?,
+            losses: share(ebpf, "LOSSES")?,
+            waker_names: share(ebpf, "WAKER_NAMES")?,
             overflow: OverflowReader::new(take(ebpf, "OVERFLOW_TOTALS")?),
             scheduler: SchedulerMaps {
                 final_times: take(ebpf, "FINAL_TIMES")?,
@@ -199,7 +201,7 @@ impl Kernel for Bpf {
     }
 
     fn losses(&self, cause: Loss) -> u64 {
-        self.losses.get(&cause.0.into(), 0).map_or(0, |counts| counts.iter().sum())
+        self.losses.words().get(usize::from(cause.0)).map_or(0, |count| count.load(Relaxed))
     }
 
     fn take_overflow(&mut self, epoch: u32) -> Vec<Overflow> {
@@ -220,6 +222,14 @@ impl Kernel for Bpf {
 
     fn kernel_symbol(&self, address: KernelAddress) -> Option<String> {
         self.scheduler.symbol(address)
+    }
+
+    fn waker_name(&self, pid: Pid) -> Option<String> {
+        const WORDS: usize = size_of::<WakerName>() / size_of::<u64>();
+        let words = self.waker_names.words().as_chunks::<WORDS>().0;
+        let words = words[WakerName::index(pid) as usize].each_ref().map(|it| it.load(Relaxed));
+        let kept: WakerName = bytemuck::must_cast(words);
+        (kept.pid == pid).then(|| text::from_c_string(&kept.name))
     }
 
     fn flush_log(&mut self) {
@@ -248,11 +258,9 @@ fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Resul
 
 fn data(map: &Map) -> Option<&MapData> {
     match map {
-        Map::Array(data)
-        | Map::HashMap(data)
-        | Map::LruHashMap(data)
-        | Map::PerCpuArray(data)
-        | Map::RingBuf(data) => Some(data),
+        Map::Array(data) | Map::HashMap(data) | Map::PerCpuArray(data) | Map::RingBuf(data) => {
+            Some(data)
+        }
         _ => None,
     }
 }

@@ -28,7 +28,6 @@ pub struct State {
     pub losses: HashMap<Loss, u64>,
     pub overflow: Vec<Overflow>,
     pub final_times: HashMap<Tid, ThreadTimes>,
-    pub contention: Vec<(Contention, Nanos)>,
 }
 
 #[derive(Clone, Default)]
@@ -119,10 +118,14 @@ impl Kernel for FakeKernel {
     }
 
     fn take_contention(&mut self) -> Vec<(Contention, Nanos)> {
-        std::mem::take(&mut self.state().contention)
+        Vec::new()
     }
 
     fn kernel_symbol(&self, _: KernelAddress) -> Option<String> {
+        None
+    }
+
+    fn waker_name(&self, _: Pid) -> Option<String> {
         None
     }
 

@@ -63,6 +63,9 @@ pub trait Kernel: Send {
     /// The name of a function in which the probes have seen a thread sleep.
     fn kernel_symbol(&self, address: KernelAddress) -> Option<String>;
 
+    /// The name of an untraced process that has woken a target, unless another has taken its place.
+    fn waker_name(&self, pid: Pid) -> Option<String>;
+
     /// Passes the probes' diagnostics to the log.
     fn flush_log(&mut self);
 

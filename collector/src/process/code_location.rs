@@ -15,11 +15,18 @@ pub struct CallLocation {
     /// The frames below it, innermost first, in library code that may have the user's inlined into it.
     callees: Box<[CallLocation]>,
     source: OnceLock<String>,
+    own_frames: OnceLock<Box<[Frame]>>,
 }
 
 impl CallLocation {
     pub fn new(module: Arc<Module>, address: u64) -> Self {
-        Self { module, address, callees: Box::default(), source: OnceLock::new() }
+        Self {
+            module,
+            address,
+            callees: Box::default(),
+            source: OnceLock::new(),
+            own_frames: OnceLock::new(),
+        }
     }
 
     pub fn with_callees(self, callees: Box<[Self]>) -> Self {
@@ -62,35 +69,93 @@ impl CallLocation {
         })
     }
 
+    /// The user's function that is called here, if it left by a tail call and so has no frame. An
+    /// unlock at the end of a function mostly does.
+    fn tail_caller(&self) -> Option<Vec<Frame>> {
+        let (module, symbols) = (&self.module, self.module.symbols());
+        (self.callees.is_empty() && !module.may_hold_libc()).then_some(())?;
+        let start = module.function(self.address)?.callee(self.address)?;
+        let name = symbols.name(symbols.at(start).filter(|it| it.address == start)?);
+        if wrappers::is_passed_over(&name, module.is_go()) || wrappers::is_standard(&name) {
+            return None;
+        }
+        let is_cold = |at| symbols.at(at).is_some_and(|it| symbols.name(it).contains(".cold"));
+        let function = module.function(start)?;
+        let exits: Vec<_> = function.exits().filter(|&(_, target)| !is_cold(target)).collect();
+        match exits[..] {
+            [] => None,
+            [(only, _)] => Some(Self::new(Arc::clone(module), only).inlined_own_frames(true)),
+            _ => Some(vec![Frame::named(name)]),
+        }
+    }
+
+    /// Without lines it is the function itself, if that `is_own`.
+    fn inlined_own_frames(&self, is_own: bool) -> Vec<Frame> {
+        let calls = self.calls();
+        if calls.is_empty() && is_own {
+            return vec![Frame::named(self.offset())];
+        }
+        calls.into_iter().filter(|it| !it.in_library).map(|it| self.frame(it)).collect()
+    }
+
+    /// Of a call site, innermost first.
+    pub fn own_frames(&self) -> &[Frame] {
+        self.own_frames.get_or_init(|| {
+            let below = self.callees.iter().flat_map(|it| it.inlined_own_frames(false));
+            let mut frames = self.tail_caller().unwrap_or_else(|| below.collect());
+            frames.extend(self.inlined_own_frames(true));
+            if frames.is_empty() {
+                self.frames().pop().into_iter().collect()
+            } else {
+                frames.into()
+            }
+        })
+    }
+
+    fn frame(&self, call: Call) -> Frame {
+        Frame { function: call.function.unwrap_or_else(|| self.offset()), source: call.line }
+    }
+
     /// Each function that is inlined here, and then the one that holds them.
     fn frames(&self) -> Vec<Frame> {
-        let frame = |call: Call| Frame {
-            function: call.function.unwrap_or_else(|| self.offset()),
-            source: call.line,
-        };
-        let frames: Vec<_> = self.calls().into_iter().map(frame).collect();
+        let frames: Vec<_> = self.calls().into_iter().map(|it| self.frame(it)).collect();
         if frames.is_empty() { vec![Frame::named(self.offset())] } else { frames }
     }
 }
 
 pub struct StackTrace {
-    /// Innermost first.
-    calls: Box<[CallLocation]>,
+    /// Innermost first, each with whether it may be the user's own code.
+    calls: Box<[(CallLocation, bool)]>,
+    starts_unmapped: bool,
     /// The copy of the stack, or the unwind tables, ended before the thread's first function.
-    cut: bool,
+    is_cut: bool,
     frames: OnceLock<Box<[Frame]>>,
+    own_frames: OnceLock<Box<[Frame]>>,
     text: OnceLock<String>,
 }
 
 impl StackTrace {
-    pub fn new(calls: Box<[CallLocation]>, cut: bool) -> Self {
-        Self { calls, cut, frames: OnceLock::new(), text: OnceLock::new() }
+    /// See [`super::Trace`].
+    pub fn new(calls: Box<[(CallLocation, bool)]>, starts_unmapped: bool, is_cut: bool) -> Self {
+        let (frames, own_frames, text) = Default::default();
+        Self { calls, starts_unmapped, is_cut, frames, own_frames, text }
     }
 
     pub fn frames(&self) -> &[Frame] {
         self.frames.get_or_init(|| {
-            let frames = self.calls.iter().flat_map(CallLocation::frames);
-            frames.chain(self.cut.then(Frame::ellipsis)).collect()
+            let frames = self.calls.iter().flat_map(|(call, _)| call.frames());
+            let top = self.starts_unmapped.then(Frame::unmapped);
+            top.into_iter().chain(frames).chain(self.is_cut.then(Frame::ellipsis)).collect()
+        })
+    }
+
+    pub fn own_frames(&self) -> &[Frame] {
+        self.own_frames.get_or_init(|| {
+            // Only a library calls the vDSO.
+            let is_in_jit = self.starts_unmapped && self.calls.first().is_none_or(|it| it.1);
+            let own =
+                self.calls.iter().filter(|it| it.1).flat_map(|it| it.0.inlined_own_frames(true));
+            is_in_jit.then(Frame::unmapped).into_iter().chain(own).collect()
         })
     }
 

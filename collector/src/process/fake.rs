@@ -12,6 +12,7 @@ use super::{
     file_locks::LockRequest,
     proc::{Mapping, Status},
     procfs::Procfs,
+    sockets::Connection,
 };
 
 #[derive(Clone, Default)]
@@ -82,6 +83,22 @@ impl Procfs for FakeProc {
 
     fn read_memory(&self, _: Tid, _: Address, _: usize) -> Vec<u8> {
         Vec::new()
+    }
+
+    fn cpu_time(&self, _: Pid) -> Option<Nanos> {
+        None
+    }
+
+    fn cpu_quota(&self, _: Pid) -> Option<(String, f64)> {
+        None
+    }
+
+    fn connection(&self, _: Pid, _: u64) -> Option<Connection> {
+        None
+    }
+
+    fn lock_holder(&self, _: u64, _: Pid) -> Option<Pid> {
+        None
     }
 
     fn is_out_of_descriptors(&self) -> bool {

@@ -90,6 +90,21 @@ impl LockTable {
         found.pop().filter(|_| found.is_empty())?
     }
 
+    /// The one process other than `asker` that has a lock on the file, or else the one that has an
+    /// exclusive lock.
+    fn other_holder(&self, inode: u64, asker: Pid) -> Option<Pid> {
+        let parse =
+            |line: &str| KernelLock::parse(&line.split_whitespace().skip(1).collect::<Vec<_>>());
+        let is_in_the_way =
+            |it: &KernelLock| it.file.ends_with(&format!(":{inode}")) && it.pid != Some(asker);
+        let locks: Vec<_> = self.0.lines().filter_map(parse).filter(is_in_the_way).collect();
+        let only = |exclusive: bool| {
+            let mut pids = locks.iter().filter(|it| it.exclusive || !exclusive).map(|it| it.pid);
+            pids.next().filter(|&first| pids.all(|it| it == first))?
+        };
+        only(false).or_else(|| only(true))
+    }
+
     /// The processes that hold what the request waits for. There are several if they share the
     /// open file. `targets` are looked at first.
     pub fn holders(&self, request: &LockRequest, targets: &[Pid]) -> Vec<Pid> {
@@ -109,6 +124,11 @@ impl LockTable {
             .or_else(|| search(&proc::processes()))
             .unwrap_or_default()
     }
+}
+
+/// Who keeps `asker` from locking the file, if that is plain and the process still runs.
+pub fn lock_holder(inode: u64, asker: Pid) -> Option<Pid> {
+    LockTable::read().other_holder(inode, asker).filter(|&pid| !proc::has_ended(pid))
 }
 
 /// `None` if there are too many descriptors to look at while the ring waits.

@@ -19,7 +19,9 @@ mod live_code;
 mod module;
 pub mod proc;
 mod procfs;
+mod quota;
 mod sleeping;
+mod sockets;
 mod space;
 mod symbols;
 mod unwind;
@@ -38,5 +40,6 @@ pub use self::{
     live_code::{CodeChange, LiveCode},
     module::{Module, ModuleId, Modules},
     procfs::{Proc, Procfs},
-    space::{AddressSpace, Origin, Walk},
+    space::{AddressSpace, Origin, Trace, Walk},
+    wrappers::Parking,
 };

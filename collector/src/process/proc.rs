@@ -4,7 +4,7 @@ use std::{
     fs,
     io::{self, IoSliceMut},
     ops::Range,
-    os::unix::ffi::OsStrExt as _,
+    os::unix::{ffi::OsStrExt as _, fs::MetadataExt as _},
     path::PathBuf,
 };
 
@@ -116,6 +116,17 @@ pub fn live_threads(pid: Pid) -> Vec<Tid> {
 
 pub fn processes() -> Vec<Pid> {
     numbered("/proc".into()).map(Pid).collect()
+}
+
+/// Of all its threads.
+pub fn cpu_time(pid: Pid) -> Option<Nanos> {
+    let ticks = |field| stat_field(pid, field)?.parse::<u64>().ok();
+    Some(Nanos((ticks(14)? + ticks(15)?) * (1_000_000_000 / ::procfs::ticks_per_second())))
+}
+
+/// With spaces between the arguments.
+pub fn command_line(pid: Pid) -> Option<String> {
+    Some(read(pid, "cmdline").ok()?.replace('\0', " ").trim_end().to_owned())
 }
 
 /// As proc(5) numbers them.
@@ -240,4 +251,17 @@ fn file_name(shown: &str) -> &str {
 pub fn descriptors(pid: Pid) -> impl Iterator<Item = (u32, String)> {
     let pid = Pid(anchor(pid).0);
     numbered(path(pid, "fd")).filter_map(move |fd| Some((fd, descriptor_name(pid, fd as i32)?)))
+}
+
+/// Another process that has this pipe open for reading.
+pub fn reader_of_pipe(pipe: &str, writer: Pid) -> Option<Pid> {
+    const MOST_DESCRIPTORS: usize = 100_000;
+    let is_readable = |pid, fd: u32| {
+        let link = fs::symlink_metadata(path(pid, &format!("fd/{fd}")));
+        link.is_ok_and(|it| it.mode() & libc::S_IRUSR != 0)
+    };
+    let others = processes().into_iter().filter(|&pid| pid != writer);
+    let open = others.flat_map(|pid| descriptors(pid).map(move |it| (pid, it)));
+    let mut open = open.take(MOST_DESCRIPTORS);
+    open.find(|(pid, (fd, name))| name == pipe && is_readable(*pid, *fd)).map(|it| it.0)
 }

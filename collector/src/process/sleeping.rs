@@ -76,7 +76,16 @@ pub fn wait_of(pid: Pid, tid: Tid, listed: Option<&ListedThread>) -> Option<Wait
         sp: Address(sp),
         bp: listed.map_or(Address(0), |it| it.registers.bp),
     };
-    let plain = |class, op| Wait { class, op, pid, tid, fd: -1, registers, ..Wait::default() };
+    let plain = |class, op| Wait {
+        class,
+        op,
+        pid,
+        tid,
+        fd: -1,
+        registers,
+        call: CallNumber::UNKNOWN,
+        ..Wait::default()
+    };
     if listed.is_some_and(|it| it.is_stopped != 0) {
         return Some(plain(Class::STOPPED, Op::STOP));
     }
@@ -85,7 +94,7 @@ pub fn wait_of(pid: Pid, tid: Tid, listed: Option<&ListedThread>) -> Option<Wait
         number = listed.map_or(number, |it| it.call);
     }
     let call = arch::calls::row(number);
-    let mut wait = plain(call.class, call.op);
+    let mut wait = Wait { call: number, ..plain(call.class, call.op) };
     // A descriptor that is being closed has left the table.
     if call.op == Op::CLOSE || decode(&mut wait, call, &arguments).is_none() {
         wait = Wait { call: number, ..plain(Class::OTHER_CALL, Op::CALL) };

@@ -13,7 +13,7 @@ use self::{
     frame::{Frame, Role},
 };
 use super::{
-    LockKind, Module,
+    LockKind, Module, Parking,
     glibc::Purpose,
     unwind::{Stack, Step},
 };
@@ -40,6 +40,19 @@ pub struct Origin {
     pub called_by_libc: bool,
     pub in_mutex_sleep: bool,
     pub cond_wrefs: Option<u64>,
+    /// By the innermost function that tells.
+    pub parking: Option<Parking>,
+}
+
+/// The calls on a stack.
+#[derive(Default)]
+pub struct Trace {
+    /// Innermost first, each with whether it may be the user's own code.
+    pub calls: Vec<(Address, bool)>,
+    /// Its innermost frames are in code that has no file: the vDSO's or a JIT compiler's.
+    pub starts_unmapped: bool,
+    /// There are more than could be found.
+    pub is_cut: bool,
 }
 
 /// The frames that a walk went through.
@@ -158,6 +171,9 @@ impl AddressSpace {
             // `ip` lies just past the instruction that we want.
             let ip = Address(registers.ip.0.wrapping_sub(1));
             let Some(frame) = self.frame(ip) else { break End::Unknown };
+            if frame.role != Role::Caller {
+                origin.parking = origin.parking.or(frame.parking);
+            }
             in_libc &= frame.role == Role::Libc;
             if in_libc {
                 origin.pass(&frame);
@@ -180,24 +196,33 @@ impl AddressSpace {
         origin
     }
 
-    /// Each call on the stack, innermost first, and whether there are more than could be found.
-    pub fn trace(&mut self, mut registers: Registers, stack: &[u8]) -> (Vec<Address>, bool) {
+    pub fn trace(&mut self, mut registers: Registers, stack: &[u8]) -> Trace {
         const DEEPEST: usize = 128;
         let stack = Stack { base: registers.sp, bytes: stack, live: None };
-        let mut calls = Vec::new();
-        while calls.len() < DEEPEST {
+        let mut trace = Trace { is_cut: true, ..Trace::default() };
+        for _ in 0..DEEPEST {
             let ip = Address(registers.ip.0.wrapping_sub(1));
-            let Some(frame) = self.frame(ip) else { break };
-            calls.push(ip);
-            let Some(step) = frame.step else {
-                let whole =
-                    self.locate(ip).is_some_and(|(module, at)| module.unwind().is_outermost(at));
-                return (calls, !whole);
+            let step = match self.frame(ip) {
+                Some(frame) => {
+                    trace.calls.push((ip, matches!(frame.role, Role::Caller | Role::Generic)));
+                    frame.step
+                }
+                // The vDSO keeps a frame pointer, and so does most compiled code of a JIT's.
+                None if trace.calls.is_empty() && !stack.bytes.is_empty() => {
+                    trace.starts_unmapped = true;
+                    Some(Step::FRAME_POINTER)
+                }
+                None => break,
+            };
+            let Some(step) = step else {
+                trace.is_cut =
+                    !self.locate(ip).is_some_and(|(it, at)| it.unwind().is_outermost(at));
+                break;
             };
             let Some(next) = step.take(registers, stack) else { break };
             registers = next;
         }
-        (calls, true)
+        trace
     }
 
     #[inline]

@@ -99,6 +99,32 @@ const MODULES: &[&str] = &[
     "libclang_rt.",
 ];
 
+/// What a function that sleeps on a bare futex is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Parking {
+    Lock,
+    /// A condition, a message or any other event.
+    Event,
+}
+
+/// Parts of those functions' names.
+#[rustfmt::skip]
+const PARKING: &[(Parking, &[&str])] = &[
+    (Parking::Lock, &[
+        "::lock_contended", "::read_contended", "::write_contended",
+        "RawMutex>::lock_slow", "RawMutex::lock_slow", "RawRwLock>::lock_", "RawRwLock::lock_",
+        "runtime.lock2",
+    ]),
+    (Parking::Event, &[
+        "Condvar", "::park_timeout", "std::thread::park", "std::thread::functions::park", "::mpmc::",
+        "crossbeam_channel::", "std::__atomic_futex", "runtime.notesleep", "runtime.notetsleep",
+    ]),
+];
+
+pub fn parking(name: &str) -> Option<Parking> {
+    PARKING.iter().find(|(_, parts)| parts.iter().any(|it| name.contains(it))).map(|it| it.0)
+}
+
 fn begins_with(name: &str, prefixes: &[&str]) -> bool {
     // `<&std::fs::File as std::io::Write>::write`
     let name = name.trim_start_matches(['<', '&']).trim_start_matches("mut ");

@@ -6,6 +6,7 @@ use std::{collections::BTreeMap, fmt::Write as _};
 use anyhow::Result;
 
 use crate::{
+    analysis::Cause,
     instrument::{BUILTINS, WaitClass},
     sql::Database,
     store::{Store, ThreadState},
@@ -75,6 +76,7 @@ fn families(store: &Store) -> Vec<Family> {
     let status = |name: &str, scale: &str| {
         format!("SELECT VARIABLE_VALUE / {scale} FROM global_status WHERE VARIABLE_NAME = '{name}'")
     };
+    let no_findings = Cause::NAMES.map(|cause| format!("UNION ALL SELECT '{cause}', 0")).join(" ");
     let live = |table: &str| format!("SELECT count(*) FROM {table} WHERE ENDED = 'NO'");
     vec![
         ("waits", "counter", "Waits, stages and statements that have ended.", by_instrument("sum(COUNT_STAR)")),
@@ -92,6 +94,12 @@ fn families(store: &Store) -> Vec<Family> {
             ),
         ),
         ("deadlocks", "gauge", "Cycles of threads that wait for each other now.", "SELECT count(DISTINCT DEADLOCK_ID) FROM deadlocks".to_owned()),
+        (
+            "finding_seconds",
+            "gauge",
+            "The time that the findings have cost since the start, by cause.",
+            format!("SELECT cause, sum(time) / 1e12 FROM (SELECT CAUSE AS cause, SUM_TIMER_WAIT AS time FROM findings {no_findings}) GROUP BY 1"),
+        ),
         ("threads", "gauge", "Live threads of the targets.", live("threads")),
         ("processes", "gauge", "Live targets.", live("processes")),
         (

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use crate::store::{ClientUser, Edit, Remote, Store};
+use crate::store::{ClientUser, Edit, GraphCopy, Remote, Store};
 
 /// Hides the text of other users' statements.
 pub struct ReaderView {
@@ -31,6 +31,10 @@ impl Remote for ReaderView {
 
     fn update_times(&self) -> Result<()> {
         self.remote.update_times()
+    }
+
+    fn copy_graph(&self) -> Result<GraphCopy> {
+        self.remote.copy_graph()
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<()> {

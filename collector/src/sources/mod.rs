@@ -1,5 +1,6 @@
 //! The sources of events. Each declares its programs, instruments and losses, and owns its state.
 
+pub mod edges;
 pub mod functions;
 pub mod locks;
 mod observe;

@@ -2,7 +2,7 @@
 
 use crate::{
     component::{Annotator, CallSite, Context},
-    event::Wait,
+    event::{Wait, Waker},
     instrument::InstrumentId,
     store::Observed,
 };
@@ -15,7 +15,7 @@ pub fn observe(
     instrument: InstrumentId,
     site: CallSite,
 ) -> Observed {
-    let waker = wait.waker.filter(|_| wait.was_handed_over);
+    let waker = wait.waker.filter(|_| wait.was_handed_over).and_then(Waker::thread);
     let stack = wait.stack.is_whole.then(|| annotator.stack_trace(cx, wait));
     Observed {
         times: wait.times,
@@ -28,4 +28,10 @@ pub fn observe(
         parent: annotator.enclosing_call(cx, wait),
         ..Observed::new(wait.tid, instrument, wait.op)
     }
+}
+
+/// For a wait whose instrument the probes did not know. `None` if that was disabled.
+pub fn apply_flags(cx: &Context, wait: &Wait<'_>, observed: Observed) -> Option<Observed> {
+    let flags = cx.writer.flags(observed.instrument, wait.generation);
+    flags.enabled.then_some(Observed { times: observed.times.filter(|_| flags.timed), ..observed })
 }

@@ -49,10 +49,15 @@ impl CallSites {
     pub fn cached(&self, stack: &StackSample<'_>) -> Option<CallSite> {
         match stack.sampled {
             Sampled::ByProbe { call_site, .. } | Sampled::Ahead { call_site, .. } => {
-                self.known.get(call_site?.index()?).copied()
+                self.by_id(call_site?)
             }
             Sampled::Live => None,
         }
+    }
+
+    #[inline]
+    pub fn by_id(&self, id: CallSiteId) -> Option<CallSite> {
+        self.known.get(id.index()?).copied()
     }
 
     pub fn unwind(

@@ -7,13 +7,17 @@ use hashbrown::HashMap;
 
 use crate::{
     frame::Frame,
-    process::{AddressSpace, CallLocation, Module, ModuleId, StackTrace},
+    process::{AddressSpace, CallLocation, Module, ModuleId, StackTrace, Trace},
     store::{CodeLocation, Handle, Writer},
 };
 
 impl CodeLocation for CallLocation {
     fn name(&self) -> &str {
         self.source()
+    }
+
+    fn own_frames(&self) -> &[Frame] {
+        self.own_frames()
     }
 }
 
@@ -25,40 +29,51 @@ impl CodeLocation for StackTrace {
     fn frames(&self) -> &[Frame] {
         self.frames()
     }
+
+    fn own_frames(&self) -> &[Frame] {
+        self.own_frames()
+    }
 }
 
 /// The same in every process that maps the module.
 type Key = (ModuleId, u64);
 
-/// The calls on a stack, innermost first.
+/// A [`Trace`] that no longer needs its process.
 pub struct Calls {
-    calls: Box<[(Arc<Module>, u64)]>,
-    /// There are more than could be found.
-    cut: bool,
+    calls: Box<[(Arc<Module>, u64, bool)]>,
+    starts_unmapped: bool,
+    is_cut: bool,
 }
+
+/// With whether it starts unmapped, and is cut short.
+type TraceKey = (Box<[Key]>, bool, bool);
 
 impl Calls {
     pub fn of(space: &mut AddressSpace, registers: Registers, stack: &[u8]) -> Self {
-        let (calls, cut) = space.trace(registers, stack);
-        let calls = calls.iter().filter_map(|&call| space.locate(call));
-        Self { calls: calls.map(|(module, at)| (Arc::clone(module), at)).collect(), cut }
+        let Trace { calls, starts_unmapped, is_cut } = space.trace(registers, stack);
+        let locate =
+            |(call, is_own)| space.locate(call).map(|(it, at)| (Arc::clone(it), at, is_own));
+        Self { calls: calls.into_iter().filter_map(locate).collect(), starts_unmapped, is_cut }
     }
 
     pub fn unknown() -> Self {
-        Self { calls: Box::default(), cut: true }
+        Self { calls: Box::default(), starts_unmapped: false, is_cut: true }
     }
 
-    pub fn key(&self) -> (Box<[Key]>, bool) {
-        (self.calls.iter().map(|(module, at)| (module.id, *at)).collect(), self.cut)
+    pub fn key(&self) -> TraceKey {
+        let calls = self.calls.iter().map(|(module, at, _)| (module.id, *at)).collect();
+        (calls, self.starts_unmapped, self.is_cut)
     }
 
     /// With the bytes that it takes.
     pub fn to_trace(&self) -> (StackTrace, usize) {
-        let calls =
-            self.calls.iter().map(|(module, at)| CallLocation::new(Arc::clone(module), *at));
+        let calls = self
+            .calls
+            .iter()
+            .map(|(it, at, is_own)| (CallLocation::new(Arc::clone(it), *at), *is_own));
         let calls: Box<[_]> = calls.collect();
         let bytes = size_of_val(&*calls);
-        (StackTrace::new(calls, self.cut), bytes)
+        (StackTrace::new(calls, self.starts_unmapped, self.is_cut), bytes)
     }
 }
 
@@ -69,8 +84,7 @@ pub struct Locations {
     sites: HashMap<Box<[Key]>, Handle>,
     /// Spares each look-up of a site an allocation.
     key: Vec<Key>,
-    /// With whether the trace is cut short.
-    stacks: HashMap<(Box<[Key]>, bool), Handle>,
+    stacks: HashMap<TraceKey, Handle>,
 }
 
 impl Locations {
@@ -99,7 +113,8 @@ impl Locations {
 
     /// A stack of which only the call site is known.
     pub fn calls_of_site(&self, site: Handle) -> Option<Calls> {
-        Some(Calls { calls: Box::new([self.site_calls.get(&site)?.clone()]), cut: true })
+        let (module, at) = self.site_calls.get(&site)?.clone();
+        Some(Calls { calls: Box::new([(module, at, true)]), ..Calls::unknown() })
     }
 
     pub fn stack_trace(&mut self, writer: &mut Writer, calls: &Calls) -> Option<Handle> {

@@ -18,8 +18,8 @@ pub use self::spaces::Spaces;
 use self::{call_sites::CallSites, kernel_functions::KernelFunctions, locations::Calls};
 use crate::{
     component::{CallSite, Context, Declaration, Role, TaskChange, TaskListener},
-    event::{CpuSample, Sampled, SleepStack, StackSample, Wait},
-    store::{Counter, Handle, Sample, Store},
+    event::{CpuSample, Sampled, SleepStack, StackSample, Wait, WakerSite, WakerStack},
+    store::{Counter, Handle, Label, Sample, Store},
 };
 
 pub const DECLARATION: Declaration = Declaration {
@@ -33,6 +33,8 @@ pub struct Stacks {
     pub kernel_functions: KernelFunctions,
     call_sites: CallSites,
     ahead: HashMap<Tid, Ahead>,
+    /// By the woken thread: the call site of the last waker whose stack came.
+    waker_sites: HashMap<Tid, Handle>,
 }
 
 /// What was read from a stack that came ahead of its wait.
@@ -50,6 +52,7 @@ impl Stacks {
             kernel_functions: KernelFunctions::default(),
             call_sites: CallSites::new(keeps_copies),
             ahead: HashMap::new(),
+            waker_sites: HashMap::new(),
         }
     }
 
@@ -79,18 +82,37 @@ impl Stacks {
         }
     }
 
+    pub fn take_waker_stack(&mut self, cx: &mut Context, event: &WakerStack<'_>) {
+        let site = self.call_site(cx, &event.stack);
+        if cx.writer.tasks().has_thread(event.woken) {
+            self.waker_sites.insert(event.woken, site.location);
+        }
+    }
+
+    pub fn waker_site(&self, woken: Tid, site: WakerSite) -> Option<Handle> {
+        match site {
+            WakerSite::Unknown => None,
+            WakerSite::Cached(id) => self.call_sites.by_id(id).map(|it| it.location),
+            WakerSite::Ahead => self.waker_sites.get(&woken).copied(),
+        }
+    }
+
     /// For a call in progress whose wait will come with no stack.
     pub fn read_ahead(&mut self, cx: &mut Context, wait: &wire::Wait) {
-        let bytes = cx.proc.read_memory(wait.tid, wait.registers.sp, WHOLE_STACK);
-        if cx.wait_in_slot(wait.tid).is_some_and(|it| it.sequence == wait.sequence) {
+        if let Some(bytes) = cx.stack_of(wait, WHOLE_STACK) {
             self.take_sleep_stack(cx, &SleepStack::live(wait, &bytes));
         }
     }
 
-    pub fn take_cpu_sample(&mut self, cx: &mut Context, event: &CpuSample<'_>) {
+    pub fn take_cpu_sample(
+        &mut self,
+        cx: &mut Context,
+        event: &CpuSample<'_>,
+        file: Option<Arc<Label>>,
+    ) {
         let calls = self.calls(&event.stack).unwrap_or_else(Calls::unknown);
         let (mode, call, key) = (event.mode, event.call, calls.key());
-        let sample = Sample { mode, call, key, trace: || calls.to_trace() };
+        let sample = Sample { mode, call, file, key, trace: || calls.to_trace() };
         cx.writer.record_sample(event.stack.tid, sample);
     }
 
@@ -119,7 +141,10 @@ impl TaskListener for Stacks {
             TaskChange::ProcessStarted { pid, parent, how } => {
                 self.spaces.start(cx, pid, parent, how)
             }
-            TaskChange::ThreadEnding { tid, .. } => _ = self.ahead.remove(&tid),
+            TaskChange::ThreadEnding { tid, .. } => {
+                self.ahead.remove(&tid);
+                self.waker_sites.remove(&tid);
+            }
             TaskChange::Exec { pid, .. } => self.spaces.clear(pid),
             TaskChange::Resync { pid } => self.spaces.reread(cx, pid),
             TaskChange::ProcessEnded { pid } => self.spaces.remove(pid),

@@ -1,9 +1,11 @@
 //! What ran on the CPUs: the targets' own stacks, and the processes that kept them waiting.
 
+use std::sync::Arc;
+
 use bytemuck::{Pod, Zeroable};
 use collector_common::{CallNumber, Mode, Pid};
 
-use super::{CodeLocation, Head, TimeSum, pool::pooled, summary::Summed};
+use super::{CodeLocation, Head, Label, TimeSum, pool::pooled, summary::Summed};
 use crate::memory::Charge;
 
 /// The samples of one stack in one mode.
@@ -19,6 +21,10 @@ pub struct SampledStack {
     pub mode: Mode,
     /// In [`Mode::CALL`].
     pub call: CallNumber,
+    /// One of the threads, whose names differ only in their numbers.
+    pub thread: Option<Arc<Label>>,
+    /// That of the call, or of a page fault.
+    pub file: Option<Arc<Label>>,
     pub(super) _charge: Charge,
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
-use collector_common::{Address, Nanos, Op, Pid, Tid};
+use collector_common::{Address, CallNumber, Nanos, Op, Pid, Tid};
 
-use super::{Handle, IoObject, Label, Statement, ThreadId};
+use super::{Handle, Hint, IoObject, Label, Statement, ThreadId};
 use crate::instrument::{InstrumentId, IoKind, Tier};
 
 /// Counts a thread's events from 1. Zero is an event that was not kept.
@@ -264,6 +264,11 @@ impl Event {
         (self.known & known::TIMES != 0).then_some((self.start, self.end))
     }
 
+    /// For a wait in progress, whose thread has slept on.
+    pub fn prolong(&mut self, more: Nanos) {
+        (self.end.0, self.blocked.0) = (self.end.0 + more.0, self.blocked.0 + more.0);
+    }
+
     pub fn blocked(&self) -> Option<Nanos> {
         let (start, end) = self.times().filter(|_| self.known & known::BLOCKED != 0)?;
         Some(self.blocked.min(end.since(start)))
@@ -313,6 +318,10 @@ pub struct InProgress {
     pub stack: Handle,
     /// The lock's owner, even if it is not traced.
     pub blocker: Option<Tid>,
+    pub call: CallNumber,
+    pub hint: Hint,
+    /// For how long its thread has been off its CPU and traced.
+    pub asleep: Nanos,
     /// The number of the cycle of waits that this one lies on.
     pub deadlock: Option<u64>,
 }

@@ -15,6 +15,8 @@ pub struct SocketAddress {
     pub peer: Option<SocketAddr>,
     /// A Unix socket's own path, or else its peer's.
     pub path: Option<Box<str>>,
+    /// The target connected it, and did not accept it.
+    pub is_client: bool,
 }
 
 #[derive(Debug)]
@@ -66,6 +68,18 @@ impl Label {
             Some(("pipe", _)) => "PIPE",
             Some(("semid" | "msqid", _)) => "IPC",
             _ => "FILE",
+        }
+    }
+
+    pub fn is_client(&self) -> bool {
+        self.socket.as_ref().is_some_and(|it| it.is_client)
+    }
+
+    /// As [`Label::object_name`], but a connection goes by its server's end, which outlasts it.
+    pub fn endpoint(&self) -> String {
+        match self.socket.as_ref().filter(|it| !it.is_client).and_then(|it| it.local) {
+            Some(local) => format!("{}:{}", local.ip(), local.port()),
+            None => self.object_name(),
         }
     }
 

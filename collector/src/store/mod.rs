@@ -11,8 +11,10 @@ mod container;
 mod cost;
 mod counters;
 mod cpu;
+mod edges;
 mod events;
 mod gaps;
+mod graph;
 mod histogram;
 mod holds;
 mod instruments;
@@ -43,11 +45,16 @@ pub use self::{
     cost::Cost,
     counters::Counter,
     cpu::{ContenderStat, SampleStat, SampledStack},
+    edges::{
+        Edge, EdgeLabel, EdgeStat, EndedThreads, Hint, Meanwhile, Object, Overlap, Party, Sleep,
+        SleepId, WakerKind,
+    },
     events::{
         Event, EventId, InProgress, KernelFunctionId, Observed, Outcome, OwnedSubject, Repeat,
         Subject,
     },
     gaps::{Gap, GapCount, ProbeUser},
+    graph::{CpuQuota, GraphCopy, Unanswered},
     histogram::{Bucket, Histogram},
     holds::{HoldStat, Holders, LockId, ProbeStatus},
     instruments::{Instrument, InstrumentLabel},
@@ -67,5 +74,5 @@ pub use self::{
     table_stats::{Grant, IndexStat, LockStat, LockType, Table, TableHandle},
     times::{GlobalTimes, ProgramStat, ThreadState, ThreadTimes, TimeStat},
     truncate::Truncate,
-    writer::{AggregateId, Edit, Sample, SourceKey, Tasks, Writer},
+    writer::{AggregateId, EdgeKind, Edit, Sample, SourceKey, Tasks, Writer},
 };

@@ -23,6 +23,11 @@ pub trait CodeLocation: Send + Sync {
     fn frames(&self) -> &[Frame] {
         &[]
     }
+
+    /// The frames that are no library's, innermost first.
+    fn own_frames(&self) -> &[Frame] {
+        &[]
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
@@ -98,6 +103,8 @@ pooled!(SynchInstance, IoInstance, SourceStat, RequestStat);
 #[derive(Clone, Debug)]
 pub struct IoObject {
     pub label: Arc<Label>,
+    /// Zero if it is not known.
+    pub inode: u64,
     pub(super) kind: IoKind,
     pub(super) instrument: InstrumentId,
     pub(super) key: Key,
@@ -110,6 +117,20 @@ pub struct IoObject {
 impl IoObject {
     pub fn name(&self) -> &str {
         &self.label.name
+    }
+
+    /// A hash of its name.
+    pub fn id(&self) -> u64 {
+        self.key[0]
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.kind == IoKind::File
+    }
+
+    /// The OBJECT_INSTANCE_BEGIN column.
+    pub fn instance_number(&self) -> u64 {
+        self.kind.instance_number(self.instance)
     }
 
     pub fn has_name_of(&self, other: &Self) -> bool {

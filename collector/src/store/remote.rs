@@ -2,7 +2,7 @@
 
 use anyhow::{Context as _, Result};
 
-use super::{ClientUser, Edit, Store};
+use super::{ClientUser, Edit, GraphCopy, Store};
 
 pub trait Remote: Send + Sync {
     fn store(&self) -> &Store;
@@ -15,6 +15,9 @@ pub trait Remote: Send + Sync {
 
     /// Brings the times in each state up to now, unless this thread has since it last caught up.
     fn update_times(&self) -> Result<()>;
+
+    /// With the times and the waits in progress as of now.
+    fn copy_graph(&self) -> Result<GraphCopy>;
 
     /// Makes all of the edits, or none.
     fn edit(&self, edits: Vec<Edit>) -> Result<()>;

@@ -12,11 +12,11 @@ use crossbeam_utils::CachePadded;
 use hashbrown::HashMap;
 
 use super::{
-    Actor, ActorStat, CodeLocation, Container, ContenderStat, Cost, Counter, DigestStat, Gauge,
-    GlobalTimes, Grant, HoldStat, Holders, InProgress, IndexStat, Instrument, InstrumentLabel,
-    IoInstance, KernelFunctionId, Label, Level, LockStat, PreparedStatements, ProbeStatus,
-    ProgramStat, RequestStat, SampleStat, SampledStack, SourceStat, Summary, SynchInstance, Table,
-    TableHandle,
+    Actor, ActorStat, CodeLocation, Container, ContenderStat, Cost, Counter, DigestStat, EdgeLabel,
+    EdgeStat, EndedThreads, Gauge, GlobalTimes, Grant, HoldStat, Holders, InProgress, IndexStat,
+    Instrument, InstrumentLabel, IoInstance, KernelFunctionId, Label, Level, LockStat,
+    PreparedStatements, ProbeStatus, ProgramStat, RequestStat, SampleStat, SampledStack,
+    SourceStat, Summary, SynchInstance, Table, TableHandle,
     gaps::Gaps,
     rings::Rings,
     variables::{Variable, Variables, history_sizes, io_size, synch_sizes},
@@ -53,6 +53,12 @@ pub struct Store {
     pub contenders: Arc<Summary<ContenderStat, Label>>,
     pub samples: Arc<Summary<SampleStat, SampledStack>>,
 
+    pub edges: Arc<Summary<EdgeStat, EdgeLabel>>,
+    /// From a request to its reply.
+    pub replies: Arc<Summary<EdgeStat, EdgeLabel>>,
+    pub(super) ended_threads: Arc<Summary<EndedThreads, Label>>,
+    /// The running children of the chosen pids, which are not traced.
+    pub children_left_out: AtomicU64,
     pub hold_stats: Shared<HoldStat>,
     pub digests: Shared<DigestStat, Label>,
     pub prepared: PreparedStatements,
@@ -114,6 +120,10 @@ impl Store {
             programs: Summary::new(sizes.container(Variable::ProgramInstances)),
             contenders: Summary::new(sizes.container(Variable::ContenderInstances)),
             samples: Summary::new(sizes.container(Variable::CpuStacks)),
+            edges: Summary::new(sizes.container(Variable::EdgeInstances)),
+            replies: Summary::new(sizes.container(Variable::EdgeInstances)),
+            ended_threads: Summary::new(sizes.container(Variable::EdgeInstances)),
+            children_left_out: AtomicU64::new(0),
             hold_stats: sizes.container(Variable::HoldStat).into(),
             // One more, for the row that takes the overflow.
             digests: Container::new(

@@ -75,6 +75,12 @@ impl<T: Summed, L> SummaryPool<T, L> {
         self.summary.rest.store(Arc::new(Some(rest)));
     }
 
+    pub fn take_where(&mut self, is_chosen: impl Fn(&L) -> bool) -> Vec<(T, Arc<L>)> {
+        let chosen: Vec<_> = self.pool.labelled().filter(|(.., label)| is_chosen(label)).collect();
+        let take = |(handle, _, label)| Some((self.pool.remove(handle)?, label));
+        chosen.into_iter().filter_map(take).collect()
+    }
+
     fn recycle(&mut self, handle: Handle) {
         if let Some(record) = self.pool.remove(handle) {
             self.add_to_rest(&record);

@@ -29,6 +29,8 @@ pub enum Truncate {
     TimesByProgram,
     Contenders,
     Samples,
+    Edges,
+    Replies,
     Requests,
     TableIo,
     TableLocks,

@@ -90,6 +90,7 @@ variables! {
     ProcessInstances "max_process_instances" paged(256, "process_instances", "processes"), "Processes";
     ProgramInstances "max_program_instances" paged(256, "program", "time_summary_by_program"), "Programs";
     ContenderInstances "max_contender_instances" paged(1024, "contender_instances", "cpu_contenders"), "Pairs of a target and a process that had the CPU while it waited";
+    EdgeInstances "max_edge_instances" paged(512, "edge_instances", "wait_edges"), "Rows of wait_edges, and as many of socket_replies";
     CpuStacks "max_cpu_stacks" paged(256, "cpu_stacks", "cpu_samples_by_stack"), "Stack traces of CPU samples";
     Accounts "accounts_size" paged(256, "accounts", "accounts"), "Pairs of a user and a host";
     Users "users_size" paged(256, "users", "users"), "Users";

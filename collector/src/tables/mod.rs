@@ -3,8 +3,10 @@
 
 mod actors;
 mod declare;
+mod edges;
 mod events;
 mod file_locks;
+mod findings;
 mod gaps;
 mod instances;
 mod io;
@@ -50,6 +52,8 @@ pub static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
         table_stats::relations(),
         file_locks::relations(),
         lock_waits::relations(),
+        edges::relations(),
+        findings::relations(),
         gaps::relations(),
         status::relations(),
         views::relations(),

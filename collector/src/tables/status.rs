@@ -85,7 +85,7 @@ fn sorted(mut rows: Vec<(String, Value)>) -> Vec<(String, Value)> {
     rows
 }
 
-fn cost(store: &Store) -> [(String, Value); 6] {
+fn cost(store: &Store) -> [(String, Value); 7] {
     let Cost { events, events_per_second, ring_used, ring_peak, drain_cpu, process_cpu } =
         &store.cost;
     let size = store.variables.get(Variable::RingBufferSize) as u64;
@@ -98,6 +98,7 @@ fn cost(store: &Store) -> [(String, Value); 6] {
         ("ring_peak_percent", percent(ring_peak)),
         ("drain_cpu_picoseconds", picos(drain_cpu)),
         ("cpu_picoseconds", picos(process_cpu)),
+        ("children_left_out", store.children_left_out.load(Relaxed).into()),
     ]
     .map(|(name, value)| (format!("Waitscope_{name}"), value))
 }

@@ -97,8 +97,8 @@ impl Tracker<'_> {
 
     /// A thread that the probes did not see start is counted only once it has been listed.
     pub(super) fn ensure_counted(&mut self, tid: Tid) {
-        self.registry.needs_listing |=
-            !self.cx.kernel.slot(tid).is_some_and(|slot| self.cx.is_counted(&slot));
+        self.registry.needs_listing = self.registry.needs_listing
+            || !self.cx.kernel.slot(tid).is_some_and(|slot| self.cx.is_counted(&slot));
     }
 
     pub(super) fn adopt_process(&mut self, pid: Pid, how: Discovery) {

@@ -1,5 +1,7 @@
 //! Starts to trace the processes that the user has chosen.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use anyhow::Result;
 use collector_common::{self as wire, ListedThread, Nanos, Pid};
 use hashbrown::HashSet;
@@ -13,6 +15,8 @@ use crate::{
 pub enum Scope {
     /// With the children that they start.
     Pids(Vec<Pid>),
+    /// With all their descendants.
+    Trees(Vec<Pid>),
     Cgroup(Cgroup),
     /// Every process but the agent.
     All,
@@ -22,6 +26,7 @@ impl Scope {
     pub(crate) fn members(&self, proc: &dyn Procfs) -> Vec<Pid> {
         match self {
             Self::Pids(pids) => pids.clone(),
+            Self::Trees(roots) => [roots.clone(), proc.descendants(roots)].concat(),
             Self::Cgroup(cgroup) => cgroup.processes(),
             Self::All => proc.processes(),
         }
@@ -33,7 +38,12 @@ impl Tracker<'_> {
     pub fn attach(&mut self, scope: &Scope) -> Result<Vec<Pid>> {
         // First the probes, then /proc, so that no process falls between them.
         match scope {
-            Scope::Pids(pids) => self.registry.roots.extend(pids),
+            Scope::Pids(pids) => {
+                let children = self.cx.proc.descendants(pids).len();
+                self.cx.store.children_left_out.store(children as u64, Relaxed);
+                self.registry.roots.extend(pids);
+            }
+            Scope::Trees(roots) => self.registry.roots.extend(roots),
             Scope::Cgroup(cgroup) => {
                 self.cx
                     .change_control(|it| (it.scope, it.cgroup) = (wire::Scope::CGROUP, cgroup.id));
@@ -45,6 +55,13 @@ impl Tracker<'_> {
         pids.retain(|&pid| pid != self.cx.control().agent);
         pids.iter().for_each(|&pid| self.cx.kernel.set_traced(pid, true));
         let remaining: HashSet<_> = scope.members(&*self.cx.proc).into_iter().collect();
+        if matches!(scope, Scope::Trees(_)) {
+            // These were forked before their parents were traced.
+            let is_missed = |&&pid: &&Pid| !self.cx.kernel.is_traced(pid);
+            let missed: Vec<_> = remaining.iter().filter(is_missed).copied().collect();
+            missed.iter().for_each(|&pid| self.cx.kernel.set_traced(pid, true));
+            pids.extend(missed);
+        }
         for &pid in &pids {
             match self.cx.proc.ensure_traceable(pid) {
                 Ok(()) if remaining.contains(&pid) => {
@@ -55,7 +72,7 @@ impl Tracker<'_> {
                 }
                 checked => {
                     self.cx.kernel.set_traced(pid, false);
-                    if matches!(scope, Scope::Pids(_)) {
+                    if self.registry.roots.contains(&pid) {
                         checked?;
                     }
                 }

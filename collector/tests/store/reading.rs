@@ -13,7 +13,7 @@ use collector_common::{Class, Op, Pid};
 use waitscope::{
     instrument::{IoKind, SynchKind},
     sql::{Database as _, Session},
-    store::{Edit, Remote, SocketAddress, Store, Subject, Writer, variables::Variable},
+    store::{Edit, GraphCopy, Remote, SocketAddress, Store, Subject, Writer, variables::Variable},
     tables::{Context, Value},
 };
 
@@ -39,6 +39,10 @@ impl Remote for Local {
 
     fn update_times(&self) -> Result<()> {
         Ok(())
+    }
+
+    fn copy_graph(&self) -> Result<GraphCopy> {
+        Ok(GraphCopy::of(self.store()))
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<()> {

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use collector_common::{Address, Class, ClassSet, FutexCommand, Op, Slot, Wait, WaitFlags};
+use collector_common::{
+    Address, Class, ClassSet, FutexCommand, Op, Slot, Wait, WaitFlags, Wake, WakeKind,
+};
 
 use super::{MAIN, Replay, WORKER, sleep, wait};
 
@@ -29,7 +31,7 @@ fn retry(times: Range<u64>, chain: u32) -> Wait {
     let mut retry = Wait {
         chain,
         futex: FutexCommand::WAIT,
-        waker: WORKER,
+        wake: Wake { kind: WakeKind::THREAD, pid: super::PID, tid: WORKER, ..Wake::default() },
         ..wait(MAIN, Class::MUTEX, Op::LOCK, times)
     };
     (retry.lock_mut().word, retry.lock_mut().lock) = (MUTEX, MUTEX);

@@ -42,7 +42,7 @@ fn a_wait_whose_name_was_lost_counts_in_its_instrument_until_the_name_comes() {
     let replay = Replay::new();
     let mut read = wait(MAIN, Class::REGULAR, Op::READ, 0..10);
     read.io_mut().object = Token(7);
-    let read = CompactWait::of(&read);
+    let read = CompactWait::of(&read, Kind::COMPACT_WAIT);
     (0..2).for_each(|_| replay.push(read));
     let name =
         Path { kind: Kind::FILE_NAME, class: Class::REGULAR, token: Token(7), ..Path::default() };

@@ -22,7 +22,7 @@ use crate::{
     probe::fake::{FakeKernel, FakeRing},
     process::fake::{FakeProc, FakeProcess},
     sql::{Access, Database as _, Session},
-    store::{Edit, Remote, Store, Writer, variables::Variables},
+    store::{Edit, GraphCopy, Remote, Store, Writer, variables::Variables},
     tables,
 };
 
@@ -72,6 +72,10 @@ impl Remote for Inline {
     fn update_times(&self) -> Result<()> {
         self.caught_up().0.update_times();
         Ok(())
+    }
+
+    fn copy_graph(&self) -> Result<GraphCopy> {
+        Ok(self.caught_up().0.copy_graph())
     }
 
     fn edit(&self, edits: Vec<Edit>) -> Result<()> {

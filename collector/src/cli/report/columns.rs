@@ -114,7 +114,7 @@ pub fn plan(section: Section, wide: bool) -> Plan {
             ("Idle and condition waits", "waits", with(Slept, &[Asleep, Share]), "")
         }
         Section::Blocked => ("Still blocked", "", vec![Blank, Total], "on"),
-        Section::States | Section::Deadlock | Section::Gaps | Section::Lost => {
+        Section::Findings | Section::States | Section::Deadlock | Section::Gaps | Section::Lost => {
             ("", "", Vec::new(), "")
         }
     };

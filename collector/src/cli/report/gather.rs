@@ -14,11 +14,12 @@ use crate::{
     cli::{
         classes::{Section, class_of, short_name},
         render::plural,
+        targets::children_note,
     },
     instrument::{IoKind, Resource, Tier, WaitClass},
     model::{
-        Bucket, CurrentWait, DigestTotals, FileCalls, InstrumentTotals, IoTotals, Load,
-        OtherObject, ProbeGap, SetupLimits, SiteTotals, Status, Tasks, Totals,
+        Bucket, CurrentWait, DigestTotals, FileCalls, Finding, InstrumentTotals, IoTotals, Load,
+        OtherObject, ProbeGap, SetupLimits, SiteTotals, Status, Tasks, Totals, WaitEdge,
     },
     sql::Database,
     tables::explain_loss,
@@ -61,6 +62,7 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
     // A function's time includes that of its waits, which would count twice.
     let busy = classes_where(|class| !class.is_set_apart() && class.resource != Resource::Function);
     let (tasks, mut notes) = (Tasks::read(database)?, Vec::new());
+    let findings = Finding::all(database)?;
     let mut parts = deadlocks(database, &tasks)?;
     parts.extend([
         Part::top(Section::Classes, busy, usize::MAX),
@@ -72,7 +74,7 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
         Part::top(Section::Futexes, locks.lines(Resource::Futex), 3),
         objects(database, Section::Files, IoKind::File, 4)?,
         objects(database, Section::Sockets, IoKind::Socket, 3)?,
-        objects(database, Section::Pipes, IoKind::Pipe, 2)?,
+        pipes(database)?,
         others(database, &locks)?,
         Part::top(
             Section::Requests,
@@ -87,15 +89,16 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
     ]);
     parts.extend([lost(&Status::read(database)?), cpu::states(load.as_ref())]);
     let limits = SetupLimits::read(database)?;
+    notes.extend(children_note(status.children_left_out).map(|it| it + "."));
     notes.extend(setup_note(&limits));
     notes.extend((limits.light_families > 0).then(|| LIGHT.to_owned()));
     let title = title(&tasks, load.map_or(status.uptime, |it| it.elapsed));
-    Ok(Report { title, load, parts, notes })
+    Ok(Report { title, load, findings, parts, notes })
 }
 
 const LIGHT: &str = "Light tracing counts only the calls that slept, and no bytes.";
 
-fn title(tasks: &Tasks, uptime: Picos) -> String {
+pub fn title(tasks: &Tasks, uptime: Picos) -> String {
     let mut title = match tasks.processes.first() {
         Some(first) => format!("{} (pid {})", first.name, first.pid),
         None => "no process on record".to_owned(),
@@ -149,6 +152,25 @@ fn objects(
         IoTotals::slowest(database, kind, limit)?.into_iter().map(io_line),
         limit,
     ))
+}
+
+/// Each with the threads at its two ends, where one has woken the other.
+fn pipes(database: &mut dyn Database) -> Result<Part> {
+    let (mut part, edges) =
+        (objects(database, Section::Pipes, IoKind::Pipe, 2)?, WaitEdge::on_pipes(database)?);
+    for line in &mut part.lines {
+        let Some(edge) = edges.iter().find(|it| it.object_name.as_ref() == Some(&line.name)) else {
+            continue;
+        };
+        let mut ends =
+            [&edge.waking_name, &edge.waiting_name].map(|it| it.as_deref().unwrap_or("?"));
+        if edge.system_call.as_ref().is_some_and(|it| it.contains("write")) {
+            ends.reverse();
+        }
+        let known: Vec<_> = line.detail.take().into_iter().chain([ends.join(" | ")]).collect();
+        line.detail = Some(known.join(", "));
+    }
+    Ok(part)
 }
 
 fn io_line(it: IoTotals) -> Line {

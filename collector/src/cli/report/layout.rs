@@ -11,9 +11,11 @@ use super::{
 use crate::{
     cli::{
         classes::Section,
+        findings,
         render::{keep_end, plural},
         states,
     },
+    model::Finding,
     text::printable,
     units::{Picos, grouped},
 };
@@ -58,6 +60,7 @@ pub(super) fn text(report: &Report, width: usize, color: bool) -> String {
         traced,
     };
     layout.opening(report);
+    report.findings.iter().for_each(|it| layout.findings(it));
     if report.parts.iter().all(|part| part.lines.is_empty()) {
         layout.text.push_str("\nNo waits were recorded.\n");
     }
@@ -98,6 +101,12 @@ impl Layout {
                 self.paragraph("", &line);
             }
         }
+    }
+
+    fn findings(&mut self, all: &[Finding]) {
+        let mut lines = findings::paragraphs(all, self.width.min(100), 5).concat();
+        lines.extend(all.is_empty().then(|| findings::NONE.to_owned()));
+        let _ = writeln!(self.text, "\n{}", lines.join("\n"));
     }
 
     fn paragraph(&mut self, indent: &str, text: &str) {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use crate::{
     cli::classes::Section,
-    model::{InstrumentTotals, Load, States, Totals},
+    model::{Finding, InstrumentTotals, Load, States, Totals},
     units::Picos,
 };
 
@@ -12,6 +12,8 @@ pub struct Report {
     pub title: String,
     /// `None` if no thread's time was counted, as in an older snapshot.
     pub load: Option<Load>,
+    /// `None` in an older snapshot.
+    pub findings: Option<Vec<Finding>>,
     pub parts: Vec<Part>,
     pub notes: Vec<String>,
 }

@@ -11,6 +11,7 @@ mod waiting;
 
 use anyhow::Result;
 
+pub use self::gather::title;
 use self::lines::{Line, Report};
 use super::{
     classes::Section,
@@ -20,6 +21,7 @@ use super::{
     render::{self, Format},
 };
 use crate::{
+    model::Finding,
     sql::{Answer, Database},
     tables::Value,
 };
@@ -69,5 +71,14 @@ fn flatten(report: Report) -> Answer {
     let parts = report.parts.into_iter();
     let rows =
         parts.flat_map(|part| part.lines.into_iter().map(move |line| row(part.section, line)));
-    Answer::new(COLUMNS, rows.collect())
+    let finding = |it: Finding| {
+        let line = Line {
+            name: it.cause,
+            total: Some(it.sum_timer_wait),
+            detail: Some(it.summary),
+            ..Line::default()
+        };
+        row(Section::Findings, line)
+    };
+    Answer::new(COLUMNS, rows.chain(report.findings.into_iter().flatten().map(finding)).collect())
 }

@@ -17,9 +17,10 @@ use super::{
     sampler::{Body, LANES},
     state::{Sort, State},
     views::View,
+    wakers::Link,
 };
 use crate::{
-    cli::{classes::is_idle, render::keep_end},
+    cli::{classes::is_idle, findings, render::keep_end},
     text::printable,
     units::{short_bytes, short_rate, short_time},
 };
@@ -28,9 +29,9 @@ const LANE_COLORS: [Color; LANES.len()] =
     [Color::Red, Color::Magenta, Color::Yellow, Color::Cyan, Color::Green, Color::Blue];
 
 const HELP: &str = "\
-1-6, Tab, ←, →   choose a view        s   sort by the next column
+1-7, Tab, ←, →   choose a view        s   sort by the next column
 ↑, ↓, PgUp, PgDn choose a row         /   filter; % and * match anything
-Enter            call sites, stacks   e   enable or disable the instrument
+Enter            sites, or the waker  e   enable or disable the instrument
 Esc              back, or no filter   t   time it, or only count it
 q, Ctrl-C        leave
 time/s   time waited in each second, over all threads and with the waits
@@ -47,10 +48,16 @@ fn tinted(state: &State, color: Color) -> Style {
 }
 
 pub fn all(frame: &mut Frame<'_>, state: &mut State) {
-    let lanes = if frame.area().height >= 20 { LANES.len() as u16 } else { 0 };
-    let [title, states, timeline, alert, tabs, body, footer] = Layout::vertical([
+    let findings = finding_lines(state, frame.area());
+    let lanes = if frame.area().height >= 20 + findings.len() as u16 && !state.helping {
+        LANES.len() as u16
+    } else {
+        0
+    };
+    let [title, states, answer, timeline, alert, tabs, body, footer] = Layout::vertical([
         Length(1),
         Length(1),
+        Length(findings.len() as u16),
         Length(lanes),
         Length(1),
         Length(1),
@@ -63,6 +70,7 @@ pub fn all(frame: &mut Frame<'_>, state: &mut State) {
         title,
     );
     frame.render_widget(Line::from(state.sample.states.as_str()), states);
+    frame.render_widget(Paragraph::new(findings), answer);
     draw_timeline(frame, state, timeline);
     if let Some(text) = &state.sample.alert {
         frame.render_widget(Line::styled(printable(text), tinted(state, Color::Red).bold()), alert);
@@ -79,6 +87,36 @@ pub fn all(frame: &mut Frame<'_>, state: &mut State) {
     };
     frame.render_widget(Paragraph::new(lines), body);
     frame.render_widget(Line::from(printable(&hints(state))).dim(), footer);
+}
+
+/// As many as the screen has room for.
+fn finding_lines(state: &State, area: Rect) -> Vec<Line<'static>> {
+    let Some(all) = state.sample.findings.as_ref().filter(|_| area.height >= 14) else {
+        return Vec::new();
+    };
+    let shown = usize::from(area.height).saturating_sub(20).div_ceil(8).clamp(1, all.len().max(1));
+    let mut lines =
+        findings::paragraphs(all.get(..shown).unwrap_or_default(), area.width.into(), 3).concat();
+    lines.extend(all.is_empty().then(|| findings::NONE.to_owned()));
+    lines.into_iter().map(|it| Line::styled(it, tinted(state, Color::Yellow))).collect()
+}
+
+fn link_lines(heading: &str, links: &[Link], chosen: usize, area: Rect) -> Vec<Line<'static>> {
+    let room = usize::from(area.height).saturating_sub(1);
+    let line = |(at, link): (usize, &Link)| {
+        let line = Line::from(format!(
+            "{}{}",
+            printable(&link.text),
+            if link.next.is_some() { " ▸" } else { "" }
+        ));
+        if at == chosen { line.reversed() } else { line }
+    };
+    let rows =
+        links.iter().enumerate().skip((chosen + 1).saturating_sub(room)).take(room).map(line);
+    [Line::from(keep_end(&printable(heading), area.width.into())).bold()]
+        .into_iter()
+        .chain(rows)
+        .collect()
 }
 
 fn draw_timeline(frame: &mut Frame<'_>, state: &State, area: Rect) {
@@ -110,7 +148,11 @@ fn draw_timeline(frame: &mut Frame<'_>, state: &State, area: Rect) {
 
 fn body_lines(state: &mut State, area: Rect) -> Vec<Line<'static>> {
     let room = usize::from(area.height).saturating_sub(1);
+    if let Some(Body::Links(_, links)) = state.body() {
+        state.scroll = state.scroll.min(links.len().saturating_sub(1));
+    }
     let texts: Vec<_> = match state.body() {
+        Some(Body::Links(heading, links)) => return link_lines(heading, links, state.scroll, area),
         None => return vec!["Reading…".into()],
         Some(Body::Items(..)) => return table(state, area.width.into(), room),
         Some(Body::Lines(lines)) => {
@@ -215,6 +257,7 @@ fn hints(state: &State) -> String {
         View::Instruments => "Enter sites  e enable  s sort  / filter",
         View::Locks => "Enter sites  s sort  / filter",
         View::Sites(_) => "Esc back  ↑↓ scroll",
+        View::Wakers(_) => "Enter follow  Esc back  Totals since the start",
         View::Blocked => "↑↓ scroll  / filter",
         _ => "s sort  / filter",
     };

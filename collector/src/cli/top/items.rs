@@ -119,7 +119,7 @@ impl Totals {
             View::Locks => totals.read_locks(database),
             View::Files => totals.read_objects(database, IoKind::File),
             View::Sockets => totals.read_objects(database, IoKind::Socket),
-            View::Blocked | View::Sites(_) => Ok(()),
+            View::Blocked | View::Sites(_) | View::Wakers(_) => Ok(()),
         }?;
         Ok(totals)
     }

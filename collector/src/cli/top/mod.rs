@@ -8,6 +8,7 @@ mod screen;
 mod sites;
 mod state;
 mod views;
+mod wakers;
 mod window;
 
 use std::{
@@ -30,7 +31,7 @@ use self::{
     state::{Action, State},
 };
 use super::{
-    agent::Choice, options::Source, output::Stream, settings::Settings, tracing::Prepared,
+    options::Source, output::Stream, report, settings::Settings, targets::Choice, tracing::Prepared,
 };
 use crate::store::variables::Variables;
 
@@ -63,7 +64,8 @@ pub fn main(args: Args) -> Result<()> {
     args.uprobes.iter().try_for_each(|list| settings.add_uprobes(list)).context("--uprobes")?;
     let (scope, _) = choice.scope()?;
     let serving = Prepared::new(settings, Variables::default(), || ())?.attach(scope)?;
-    watch(Source::socket(serving.socket.clone()), &stopped).and(serving.finish(Stream::Out))
+    watch(Source::new(Some(serving.socket.clone()), None), &stopped)
+        .and(serving.finish(|it| report::print(it, Stream::Out)))
 }
 
 fn watch(source: Source, stopped: &AtomicBool) -> Result<()> {

@@ -12,6 +12,7 @@ use super::{
     items::{Item, Totals},
     sites,
     views::View,
+    wakers::{self, Link},
     window::{self, Window},
 };
 use crate::{
@@ -22,7 +23,7 @@ use crate::{
         states,
     },
     instrument::Rule,
-    model::{Load, LockWait, Status, Tasks},
+    model::{Finding, Load, LockWait, Status, Tasks},
     sql::Database,
     units::{Picos, short_rate},
 };
@@ -38,6 +39,8 @@ pub enum Body {
     /// With the span that the rates are over.
     Items(Picos, Vec<Item>),
     Lines(Vec<String>),
+    /// With their heading.
+    Links(String, Vec<Link>),
 }
 
 pub struct Sample {
@@ -46,6 +49,8 @@ pub struct Sample {
     pub title: String,
     /// The line of states.
     pub states: String,
+    /// `None` for an older snapshot.
+    pub findings: Option<Vec<Finding>>,
     pub alert: Option<String>,
     /// How many threads were waiting in each lane, on average. `None` between the regular samples.
     pub lanes: Option<[f64; LANES.len()]>,
@@ -60,6 +65,8 @@ struct Sampler {
     items: Window,
     /// At the last regular sample, and over the span before it.
     load: (Load, Load),
+    /// As of the last regular sample.
+    findings: Option<Vec<Finding>>,
 }
 
 /// Ends when the view does, or at the first error, which it sends.
@@ -70,6 +77,7 @@ pub fn run(source: &Source, orders: &Receiver<Order>, samples: &Sender<Result<Sa
         instruments: Window::default(),
         items: Window::default(),
         load: Default::default(),
+        findings: None,
     });
     if let Err(error) = sampler.and_then(|sampler| sampler.run(orders, samples)) {
         let _ = samples.send(Err(error));
@@ -113,6 +121,10 @@ impl Sampler {
             View::Instruments => Body::Items(span, rates),
             View::Blocked => Body::Lines(chains::lines(database)?),
             View::Sites(instrument) => Body::Lines(sites::lines(database, instrument)?),
+            View::Wakers(path) => {
+                let (heading, links) = wakers::links(database, path)?;
+                Body::Links(heading, links)
+            }
             view => {
                 let now = Status::read(database)?.uptime;
                 let (span, rates) = self.items.advance(Totals::read(database, view, now)?);
@@ -125,9 +137,22 @@ impl Sampler {
             let span = Some(now.since(&self.load.0)).filter(|it| it.elapsed > Picos(0));
             self.load = (now, span.unwrap_or(self.load.1));
         }
+        if regular {
+            self.findings = Finding::all(database)?;
+        }
+        let findings = self.findings.clone();
         let span = Some(&self.load.1).filter(|it| it.elapsed > Picos(0));
         let states = span.map(states::line).unwrap_or_default();
-        Ok(Sample { view: self.view.clone(), body, title, states, alert, lanes, refusal: None })
+        Ok(Sample {
+            view: self.view.clone(),
+            body,
+            title,
+            states,
+            findings,
+            alert,
+            lanes,
+            refusal: None,
+        })
     }
 }
 

@@ -12,6 +12,7 @@ use super::{
 use crate::{
     cli::classes::is_idle,
     instrument::{Pattern, Rule},
+    store::ThreadId,
 };
 
 const PAGE: isize = 10;
@@ -46,7 +47,7 @@ pub struct State {
     pub message: Option<String>,
     /// The key of the chosen row, so that the choice stays with it as the order changes.
     chosen: Option<Key>,
-    /// The first line shown of a text.
+    /// The first line shown of a text, or the chosen link.
     pub scroll: usize,
 }
 
@@ -126,6 +127,11 @@ impl State {
         items.get(at).copied().cloned()
     }
 
+    fn chosen_link(&self) -> Option<ThreadId> {
+        let Some(Body::Links(_, links)) = self.body() else { return None };
+        links.get(self.scroll)?.next
+    }
+
     fn show(&mut self, view: View) -> Action {
         (self.view, self.scroll) = (view.clone(), 0);
         Action::Order(Order::Show(view))
@@ -181,6 +187,7 @@ impl State {
     pub fn press(&mut self, key: KeyEvent) -> Action {
         self.message = None;
         let drilled = matches!(self.view, View::Sites(_));
+        let path = if let View::Wakers(path) = &self.view { path.clone() } else { Vec::new() };
         match key.code {
             KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => {
                 return Action::Quit;
@@ -192,8 +199,15 @@ impl State {
             KeyCode::Esc | KeyCode::Backspace | KeyCode::Left if drilled => {
                 return self.show(View::TABS[self.tab].0.clone());
             }
+            KeyCode::Esc | KeyCode::Backspace | KeyCode::Left if !path.is_empty() => {
+                return self.show(View::Wakers(path[..path.len() - 1].to_vec()));
+            }
+            KeyCode::Enter if self.chosen_link().is_some() => {
+                return self
+                    .show(View::Wakers(path.into_iter().chain(self.chosen_link()).collect()));
+            }
             KeyCode::Esc => self.filter.clear(),
-            KeyCode::Char(digit @ '1'..='6') => {
+            KeyCode::Char(digit @ '1'..='7') => {
                 return self.open_tab(digit as usize - '1' as usize);
             }
             KeyCode::Tab | KeyCode::Right => return self.open_tab(self.tab + 1),
@@ -206,7 +220,9 @@ impl State {
             KeyCode::PageDown => self.step(PAGE),
             KeyCode::Home => self.step(isize::MIN),
             KeyCode::End => self.step(isize::MAX),
-            KeyCode::Char('/') if !drilled => self.typing = true,
+            KeyCode::Char('/') if !drilled && !matches!(self.view, View::Wakers(_)) => {
+                self.typing = true
+            }
             KeyCode::Char('s') => {
                 self.sort = match self.sort {
                     Sort::Time => Sort::Count,

@@ -1,5 +1,7 @@
 //! The views of `top`.
 
+use crate::store::ThreadId;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum View {
     Instruments,
@@ -10,16 +12,19 @@ pub enum View {
     Blocked,
     /// The call sites and stacks of an instrument.
     Sites(String),
+    /// The sleeps of the last of these threads, each of which woke the one before it.
+    Wakers(Vec<ThreadId>),
 }
 
 impl View {
-    pub const TABS: [(Self, &str); 6] = [
+    pub const TABS: [(Self, &str); 7] = [
         (Self::Instruments, "Instruments"),
         (Self::Threads, "Threads"),
         (Self::Locks, "Locks"),
         (Self::Files, "Files"),
         (Self::Sockets, "Sockets"),
         (Self::Blocked, "Blocked"),
+        (Self::Wakers(Vec::new()), "Chain"),
     ];
 
     pub fn moves_bytes(&self) -> bool {

@@ -4,7 +4,7 @@ use crate::process::{
     Module,
     glibc::Purpose,
     unwind::Step,
-    wrappers::{self, Interposing},
+    wrappers::{self, Interposing, Parking},
 };
 
 /// The part that a function plays in the search for a call site.
@@ -34,13 +34,14 @@ pub struct Frame {
     pub purpose: Option<Purpose>,
     pub mutex_sleep: bool,
     pub cond_wrefs: Option<u64>,
+    pub parking: Option<Parking>,
 }
 
 impl Frame {
     /// `libc` is the process's C library.
     #[cold]
     pub fn examine(module: &Module, address: u64, libc: &[&Module]) -> Self {
-        let glibc = module.glibc();
+        let (glibc, symbols) = (module.glibc(), module.symbols());
         let function = glibc.and_then(|it| Some((it, module.unwind().function(address)?.0)));
         let purpose = function.and_then(|(glibc, start)| glibc.purpose(start));
         // glibc leaves the system call of `clone` out of its table, since two threads return from it.
@@ -53,6 +54,7 @@ impl Frame {
             purpose,
             mutex_sleep: function.is_some_and(|(glibc, start)| glibc.is_mutex_sleep(start)),
             cond_wrefs: glibc.and_then(|glibc| glibc.cond_wrefs),
+            parking: symbols.at(address).and_then(|it| wrappers::parking(&symbols.name(it))),
         }
     }
 }

@@ -20,8 +20,8 @@ use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, Role, TaskChange, TaskListener},
     event::LockEvent,
     instrument::{Family, InstrumentId, Probe, SynchKind},
-    process::{LockKind, ModuleId, Origin},
-    store::{Counter, InProgress, LockId, Observed, Outcome, Subject, Writer},
+    process::{LockKind, ModuleId, Origin, Parking},
+    store::{Counter, Hint, InProgress, LockId, Observed, Outcome, Subject, Writer},
 };
 
 pub const DECLARATION: Declaration = Declaration {
@@ -60,19 +60,31 @@ fn counts_only_sleeps(cx: &Context, kind: LockKind) -> bool {
     cx.writer.setup().probe(family) == Probe::Scheduler
 }
 
+/// Of a futex wait that is on no object of glibc's.
+pub fn hint(event: &LockEvent<'_>, origin: &Origin) -> Hint {
+    const CONTENDED: u32 = 2;
+    match origin.parking {
+        _ if origin.purpose.is_some() => Hint::None,
+        Some(Parking::Lock) => Hint::Lock,
+        Some(Parking::Event) => Hint::NoLock,
+        None if event.futex().is_some_and(|it| it.expected == CONTENDED) => Hint::Contended,
+        None => Hint::None,
+    }
+}
+
 impl Locks {
-    /// Returns what the wait's frames say of it.
+    /// Returns what the wait's frames say of it, and the wait with its lock if it is enabled.
     pub fn take(
         &mut self,
         cx: &mut Context,
         annotator: &mut impl Annotator,
         event: &LockEvent<'_>,
-    ) -> Origin {
+    ) -> (Origin, Option<(Observed, Address)>) {
         let (tid, is_release) = (event.wait.tid, event.wait.is_release);
         if event.wait.op == Op::UNLOCK {
             self.moved_on(cx, tid);
             self.holds.follow(cx, event, None, &Lock::identify(event, &Origin::default()));
-            return Origin::default();
+            return (Origin::default(), None);
         }
         let site = annotator.call_site(cx, &event.wait);
         let (mut observed, lock) = self.observe(cx, annotator, event, site);
@@ -91,7 +103,7 @@ impl Locks {
             }
             _ => {}
         }
-        site.origin
+        (site.origin, observed.map(|it| (it, lock.address)))
     }
 
     /// The thread has done something else, so its last acquisition is complete.
@@ -148,7 +160,7 @@ impl Locks {
             let holders = cx.store.holders.load();
             holders.get(&(event.wait.pid, lock.address)).and_then(|it| Some(it.owner?.0))
         };
-        Some(InProgress { blocker, ..row })
+        Some(InProgress { blocker, hint: hint(event, &site.origin), ..row })
     }
 
     /// `None` for the wait if its instrument was disabled when it began.
@@ -178,7 +190,7 @@ impl Locks {
         (observed.op, observed.unblocked) = (lock.op, event.futex().is_none().into());
         observed.times = observed.times.filter(|_| flags.timed);
         observed.spins =
-            (!wait.is_from_scheduler && !counts_only_sleeps(cx, lock.kind)).then_some(0);
+            (!event.is_from_scheduler && !counts_only_sleeps(cx, lock.kind)).then_some(0);
         if let Some(owner) = lock.owner(event).and_then(|it| self.owners.of_finished(wait, it)) {
             observed.blocker = cx.writer.tasks().recent_thread_id(owner).unwrap_or_default();
         }

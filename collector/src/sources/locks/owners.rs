@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 
 use super::glibc::Owner;
 use crate::{
-    event::Wait,
+    event::{Wait, Waker},
     process::{Procfs, proc::Mapping},
 };
 
@@ -82,7 +82,10 @@ impl Owners {
         let is_plausible = if shared {
             // A waker from elsewhere shows that the id may be another namespace's.
             tid != wait.tid
-                && wait.waker.is_none_or(|waker| self.namespace(waker) == Some(namespace))
+                && wait
+                    .waker
+                    .and_then(Waker::thread)
+                    .is_none_or(|waker| self.namespace(waker) == Some(namespace))
         } else {
             self.threads.get(&tid)?.pid == wait.pid
         };
@@ -130,7 +133,10 @@ mod tests {
     use collector_common::Nanos;
 
     use super::*;
-    use crate::event::WaitEvent;
+    use crate::{
+        event::{WaitEvent, WakerSite},
+        store::WakerKind,
+    };
 
     fn ids(namespace: u32, inner: u32) -> UserIds {
         UserIds {
@@ -150,8 +156,10 @@ mod tests {
             let record =
                 collector_common::Wait { pid: Pid(101), tid: Tid(101), ..Default::default() };
             let event = WaitEvent::in_progress(record, Nanos(0), &[], false, Default::default());
+            let task = Some((Pid(waker), Tid(waker)));
+            let waker = Some(Waker { kind: WakerKind::Thread, task, site: WakerSite::Unknown });
             owners.of_finished(
-                &Wait { waker: Some(Tid(waker)), ..*event.wait() },
+                &Wait { waker, ..*event.wait() },
                 Owner::Thread { id: InnerTid(1), shared },
             )
         };

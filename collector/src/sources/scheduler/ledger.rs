@@ -1,14 +1,29 @@
 //! Turns the probes' running totals of one thread into changes to the store's.
 
-use collector_common::{Nanos, State, ThreadTimes};
+use collector_common::{CallNumber, Class, Nanos, State, ThreadTimes};
 
-use crate::store::{self, Observed, OwnedSubject, ThreadState, TimeStat, Writer};
+use crate::{
+    event::Waker,
+    store::{self, Hint, Observed, OwnedSubject, ThreadState, TimeStat, Writer},
+};
 
 /// The sleep that a thread was in when it was first traced.
+#[derive(Default)]
 pub struct FirstSleep {
     pub is_idle: bool,
     /// `None` if it is not known, or its instrument is disabled.
     pub wait: Option<(Observed, OwnedSubject)>,
+    pub class: Class,
+    pub call: CallNumber,
+    pub hint: Hint,
+}
+
+/// A [`FirstSleep`] that has ended, with the times of its traced part.
+pub struct Remainder {
+    pub wait: (Observed, OwnedSubject),
+    pub waker: Option<Waker>,
+    pub call: CallNumber,
+    pub hint: Hint,
 }
 
 pub struct Ledger {
@@ -72,19 +87,18 @@ impl Ledger {
         writer: &mut Writer,
         reading: &ThreadTimes,
         threshold: Nanos,
-    ) {
-        let Some((mut wait, mut subject)) = self.first_sleep.as_mut().and_then(|it| it.wait.take())
-        else {
-            return;
-        };
+    ) -> Option<Remainder> {
+        let FirstSleep { wait, class, call, hint, .. } = &mut **self.first_sleep.as_mut()?;
+        let (mut wait, mut subject) = wait.take()?;
+        writer.flags(wait.instrument, writer.setup().generation).timed.then_some(())?;
         let length = reading.times.of(State::FIRST_SLEEP);
-        if writer.flags(wait.instrument, writer.setup().generation).timed {
-            wait.times = Some((self.started, Nanos(self.started.0 + length.0)));
-            wait.blocked = Some(length);
-            if length < threshold {
-                wait.stack = store::Handle::NONE;
-            }
-            writer.record_remainder(&wait, subject.borrow());
+        wait.times = Some((self.started, Nanos(self.started.0 + length.0)));
+        wait.blocked = Some(length);
+        if length < threshold {
+            wait.stack = store::Handle::NONE;
         }
+        writer.record_remainder(&wait, subject.borrow());
+        let waker = Waker::decode(&reading.wake, *class, matches!(subject, OwnedSubject::Io(_)));
+        Some(Remainder { wait: (wait, subject), waker, call: *call, hint: *hint })
     }
 }

@@ -10,15 +10,15 @@ use collector_common::{
     CallSiteId, Class, ClassSet, DEEP_STACK, Loss, Nanos, Pid, SleepFlags, Slot, State,
     ThreadTimes, Tid,
 };
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
-pub use self::ledger::FirstSleep;
 use self::ledger::Ledger;
+pub use self::ledger::{FirstSleep, Remainder};
 use crate::{
     component::{Annotator, Context, Declaration, Role, TaskChange, TaskListener},
     event::{Wait, WaitEvent},
     process::Origin,
-    store::Counter,
+    store::{Counter, CpuQuota},
     text,
 };
 
@@ -38,6 +38,12 @@ pub struct Scheduler {
     /// The threads that were last read from their slots, and may yet leave final times. Each has
     /// the start of its count, and the time of that reading.
     closed: HashMap<Tid, (Nanos, Nanos)>,
+    /// See [`Ledger::found_idle`], to which it is added at the next reading.
+    found_idle: HashMap<Tid, Nanos>,
+    /// The first sleeps that have ended since this was last emptied.
+    pub remainders: Vec<Remainder>,
+    /// Of the processes that have been throttled. They are kept after a process has ended.
+    pub quotas: HashMap<Pid, CpuQuota>,
 }
 
 fn reading(pid: Pid, tid: Tid, slot: &Slot, now: Nanos) -> ThreadTimes {
@@ -49,20 +55,30 @@ impl Scheduler {
     fn ledger(&mut self, tid: Tid, started: Nanos) -> &mut Ledger {
         let ledger = self.ledgers.entry(tid).or_insert_with(|| Ledger::new(started));
         if ledger.started != started {
-            // One that only holds corrections has not learnt its start yet.
-            let found_idle = if ledger.started == Nanos(0) { ledger.found_idle } else { Nanos(0) };
             *ledger = Ledger::new(started);
-            ledger.found_idle = found_idle;
         }
+        ledger.found_idle.0 += self.found_idle.remove(&tid).unwrap_or_default().0;
         ledger
+    }
+
+    /// Reads the quota of a thread that has been throttled, while its process still runs.
+    pub fn look_for_quota(&mut self, cx: &Context, pid: Pid, tid: Tid) {
+        const MOST: usize = 4096;
+        let was_throttled = |slot: Slot| slot.accounting.times.of(State::THROTTLED) > Nanos(0);
+        if !self.quotas.contains_key(&pid) && cx.kernel.slot(tid).is_some_and(was_throttled) {
+            if self.quotas.len() >= MOST {
+                self.quotas.clear();
+            }
+            let quota = cx.proc.cpu_quota(pid).map(|(cgroup, cpus)| CpuQuota { cgroup, cpus });
+            self.quotas.extend(quota.map(|quota| (pid, quota)));
+        }
     }
 
     /// The probes take a futex wait for blocked until they know its call site.
     #[inline]
     pub fn follow_wait(&mut self, wait: &Wait<'_>, origin: &Origin) {
         if wait.class == Class::FUTEX && !wait.is_counted_idle && origin.is_idle() {
-            let ledger = self.ledgers.entry(wait.tid).or_insert_with(|| Ledger::new(Nanos(0)));
-            ledger.found_idle.0 += wait.blocked.0;
+            self.found_idle.entry(wait.tid).or_default().0 += wait.blocked.0;
         }
     }
 
@@ -90,7 +106,8 @@ impl Scheduler {
         let (threshold, ledger) =
             (cx.config().stack_threshold, self.ledger(times.tid, times.started));
         ledger.credit(&mut cx.writer, times, Nanos(0));
-        ledger.end_first_sleep(&mut cx.writer, times, threshold);
+        let remainder = ledger.end_first_sleep(&mut cx.writer, times, threshold);
+        self.remainders.extend(remainder);
     }
 
     /// The start of the thread's count, if it is in a first sleep that has not been looked into.
@@ -107,6 +124,7 @@ impl Scheduler {
 
     /// Brings the times of every live thread up to now.
     pub fn update(&mut self, cx: &mut Context, annotator: &mut impl Annotator) {
+        let mut refreshed = HashSet::new();
         for (pid, tid) in cx.writer.tasks().live_threads() {
             let Some(slot) = cx.slot(tid).filter(|slot| cx.is_counted(slot)) else { continue };
             let times = reading(pid, tid, &slot, cx.kernel.now());
@@ -115,7 +133,13 @@ impl Scheduler {
             ledger.credit(&mut cx.writer, &times, idle_now.unwrap_or_default());
             if slot.accounting.state != State::FIRST_SLEEP {
                 let threshold = cx.config().stack_threshold;
-                ledger.end_first_sleep(&mut cx.writer, &times, threshold);
+                let remainder = ledger.end_first_sleep(&mut cx.writer, &times, threshold);
+                self.remainders.extend(remainder);
+            }
+            if times.times.of(State::THROTTLED) > Nanos(0) && refreshed.insert(pid) {
+                // It may have been changed.
+                self.quotas.remove(&pid);
+                self.look_for_quota(cx, pid, tid);
             }
         }
     }
@@ -147,7 +171,7 @@ impl Scheduler {
             self.closed.insert(tid, (times.started, times.until));
             Some(times)
         });
-        let own = self.ledgers.get(&tid).map(|it| it.started).filter(|&it| it != Nanos(0));
+        let own = self.ledgers.get(&tid).map(|it| it.started);
         // Another start is that of another thread with this id, unless the count began anew.
         let is_own = |last: &ThreadTimes| {
             own.is_none_or(|it| it == last.started || it < cx.control().accounting_since)
@@ -173,8 +197,7 @@ fn idle_time_of_current_wait(
             && !it.sleep.contains(SleepFlags::IDLE)
     })?;
     if ledger.current.is_none_or(|(sequence, _)| sequence != wait.sequence) {
-        let stack = cx.proc.read_memory(wait.tid, wait.registers.sp, DEEP_STACK);
-        cx.wait_in_slot(wait.tid).filter(|again| again.sequence == wait.sequence)?;
+        let stack = cx.stack_of(&wait, DEEP_STACK)?;
         let event = WaitEvent::in_progress(wait, now, &stack, false, Default::default());
         ledger.current =
             Some((wait.sequence, annotator.call_site(cx, event.wait()).origin.is_idle()));
@@ -193,6 +216,7 @@ impl TaskListener for Scheduler {
     fn on_task_change(&mut self, cx: &mut Context, change: TaskChange) {
         if let TaskChange::ThreadEnding { tid, runs_on: false } = change {
             self.end_thread(cx, tid);
+            self.found_idle.remove(&tid);
         }
     }
 }

@@ -11,14 +11,16 @@ use std::cell::OnceCell;
 use collector_common::{Class, ClassSet, Direction, Loss, MAX_PATH, Op, Pid, Tid, Token};
 
 pub use self::sleepers::Sleepers;
-use super::observe::observe;
+use super::observe::{apply_flags, observe};
 use crate::{
     arch,
     component::{Annotator, Context, Declaration, Role},
     event::{ObjectRef, SyscallEvent},
     instrument::{InstrumentId, IoKind},
     process::file_locks::LockTable,
-    store::{AggregateId, Counter, InProgress, IoObject, Observed, Outcome, Subject},
+    store::{
+        AggregateId, Counter, InProgress, IoObject, Observed, Outcome, SocketAddress, Subject,
+    },
     text,
 };
 
@@ -53,19 +55,13 @@ fn observe_call(
     event: &SyscallEvent<'_>,
 ) -> Option<Observed> {
     let wait = &event.wait;
-    let call = (wait.class == Class::OTHER_CALL).then(|| arch::calls::name(event.call));
+    let call = (wait.class == Class::OTHER_CALL).then(|| arch::calls::name(wait.call));
     let instrument = match call.flatten() {
         Some(name) => cx.writer.register_call(name),
         None => InstrumentId::of_class(wait.class)?,
     };
     let site = annotator.call_site(cx, wait);
     Some(Observed { bytes: event.bytes, ..observe(cx, annotator, wait, instrument, site) })
-}
-
-/// For a wait whose instrument the probes did not know. `None` if that is disabled.
-fn apply_flags(cx: &Context, event: &SyscallEvent<'_>, observed: Observed) -> Option<Observed> {
-    let flags = cx.writer.flags(observed.instrument, event.wait.generation);
-    flags.enabled.then_some(Observed { times: observed.times.filter(|_| flags.timed), ..observed })
 }
 
 /// The object of a wait of one of [`NOT_IO`], which has the name of `file` if that is given.
@@ -83,15 +79,23 @@ fn other_object(
     Some(cx.writer.io_object(IoKind::Other, instrument, name, None))
 }
 
-/// Returns the aggregate that the wait joined, if another like it need only be added there.
+/// A wait that has been recorded.
+pub struct Taken {
+    pub observed: Observed,
+    /// Only if the wait slept, was a try on a lock, or was on a connection that the target made.
+    pub object: Option<IoObject>,
+    /// What it joined, if another like it need only be added there.
+    pub aggregate: Option<AggregateId>,
+}
+
 pub fn take(
     cx: &mut Context,
     annotator: &mut impl Annotator,
     event: &SyscallEvent<'_>,
-) -> Option<AggregateId> {
-    let observed = observe_call(cx, annotator, event)?;
+) -> Option<Taken> {
+    let mut observed = observe_call(cx, annotator, event)?;
     let token = if let ObjectRef::Token(token) = event.object { Some(token) } else { None };
-    let object = token.and_then(|token| annotator.object(token));
+    let mut object = token.and_then(|token| annotator.object(token));
     if event.wait.is_release {
         if let Some(file) = object.filter(|_| observed.outcome == Outcome::OK) {
             cx.writer.release(file, event.wait.pid, observed.instrument);
@@ -99,20 +103,23 @@ pub fn take(
         return None;
     }
     let lacks_name = token.is_some() && object.is_none();
-    let aggregate = if NOT_IO.contains(event.wait.class) {
-        let observed = apply_flags(cx, event, observed)?;
-        let mut object = other_object(cx, event, observed.instrument, object.as_deref());
-        cx.writer.record(&observed, object.as_mut().map_or(Subject::None, Subject::Io))
-    } else {
-        cx.writer.record(&observed, object.map_or(Subject::None, Subject::Io))
-    };
+    let mut other;
+    if NOT_IO.contains(event.wait.class) {
+        observed = apply_flags(cx, &event.wait, observed)?;
+        other = other_object(cx, event, observed.instrument, object.as_deref());
+        object = other.as_mut();
+    }
+    let aggregate =
+        cx.writer.record(&observed, object.as_deref_mut().map_or(Subject::None, Subject::Io));
+    let is_wanted = observed.slept() || observed.op.is_trylock();
+    let object = object.filter(|it| is_wanted || it.label.is_client()).cloned();
     if lacks_name {
         cx.lose(Counter::Names);
     }
     if let (Some(far_end), Some(bytes @ 1..)) = (event.far_end, event.bytes) {
         take_far_end(cx, annotator, &observed, far_end, bytes);
     }
-    aggregate.filter(|_| !lacks_name)
+    Some(Taken { observed, object, aggregate: aggregate.filter(|_| !lacks_name) })
 }
 
 fn take_far_end(
@@ -141,11 +148,23 @@ pub fn read_object(
         ObjectRef::Path(at) => {
             (class, text::from_c_string(&cx.proc.read_memory(event.wait.tid, at, MAX_PATH)))
         }
-        ObjectRef::Descriptor { fd, class } => (class, cx.proc.descriptor_name(pid, fd)?),
+        ObjectRef::Descriptor { fd, class } => {
+            let name = cx.proc.descriptor_name(pid, fd)?;
+            let address = (class == Class::TCP).then(|| tcp_address(cx, pid, fd, &name));
+            return cx.io_object(class, &name, address.flatten());
+        }
         ObjectRef::Mapped(address) => (class, cx.proc.mapping_at(pid, address)?.name()),
         ObjectRef::Ipc(_) | ObjectRef::None => return None,
     };
     cx.io_object(class, &name, None)
+}
+
+/// `name` is `socket:[INODE]`.
+fn tcp_address(cx: &Context, pid: Pid, fd: i32, name: &str) -> Option<SocketAddress> {
+    let inode = name.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()?;
+    let found = cx.proc.connection(pid, inode)?;
+    let (local, peer) = (Some(found.local), Some(found.peer));
+    Some(SocketAddress { pid, fd, local, peer, path: None, is_client: found.is_client })
 }
 
 /// Finds who holds the file locks that threads are waiting for. It reads `/proc/locks` at most once.
@@ -180,7 +199,7 @@ pub fn observe_waiting(
 ) -> Option<(Observed, Option<IoObject>)> {
     let observed = observe_call(cx, annotator, event)?;
     // The probes begin an open while any class is enabled, and never saw a wait from before the attach.
-    let observed = apply_flags(cx, event, observed)?;
+    let observed = apply_flags(cx, &event.wait, observed)?;
     if NOT_IO.contains(event.wait.class) {
         return Some((observed, other_object(cx, event, observed.instrument, object.as_ref())));
     }

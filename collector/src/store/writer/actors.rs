@@ -18,6 +18,8 @@ pub(super) struct Actors {
     store: Arc<Store>,
     pools: [Pool<Actor, Label>; Level::ALL.len()],
     stats: Pool<ActorStat>,
+    /// The threads that have been recycled since this was last emptied.
+    pub recycled: Vec<(Actor, Arc<Label>)>,
     hasher: RandomState,
 }
 
@@ -27,6 +29,7 @@ impl Actors {
             store: Arc::clone(store),
             pools: store.actors.each_ref().map(Pool::new),
             stats: Pool::new(&store.actor_stats),
+            recycled: Vec::new(),
             hasher: RandomState::new(),
         }
     }
@@ -124,6 +127,7 @@ impl Actors {
     /// Folds an actor's totals into the one above it, and frees its records.
     pub fn recycle(&mut self, level: Level, handle: Handle) {
         let _move = Move::begin(&self.store);
+        let label = self.pool(level).label(handle);
         let Some(actor) = self.pool(level).remove(handle) else { return };
         let mut next = actor.stats;
         while let Some(record) = self.stats.remove(next) {
@@ -132,6 +136,7 @@ impl Actors {
         }
         if level == Level::Thread {
             self.store.events.iter().for_each(|rings| rings.forget(handle));
+            self.recycled.extend(label.map(|label| (actor, label)));
         }
     }
 

@@ -13,12 +13,15 @@ use crate::{
         CodeLocation, ContenderStat, Label, SampleStat, SampledStack, Store, pool::name_key,
         shared::Move, summary::SummaryPool,
     },
+    text,
 };
 
 /// A thread was found on a CPU.
 pub struct Sample<K, F> {
     pub mode: Mode,
     pub call: CallNumber,
+    /// That of the call, or of a page fault.
+    pub file: Option<Arc<Label>>,
     /// Tells its stack from all others.
     pub key: K,
     /// Makes the stack trace, and gives the bytes that its frames take.
@@ -45,16 +48,18 @@ impl Cpu {
     pub fn add_sample<L: CodeLocation + 'static>(
         &mut self,
         sample: Sample<impl Hash, impl FnOnce() -> (L, usize)>,
+        thread: Option<Arc<Label>>,
     ) {
-        let Sample { mode, call, key, trace } = sample;
-        let key = name_key(&self.hasher, (mode, call, key));
+        let Sample { mode, call, file, key, trace } = sample;
+        let who = thread.as_ref().map(|it| (text::without_numbers(&it.name), &it.detail));
+        let key = name_key(&self.hasher, (mode, call, key, who, file.as_ref().map(|it| &it.name)));
         let _move = self.samples.lacks_room_for(key).then(|| Move::begin(&self.store));
         let one = SampleStat { count: 1, ..SampleStat::default() };
         self.samples.add(key, self.store.now(), one, || {
             let (trace, heap) = trace();
             let bytes = arc_size::<SampledStack>() + size_of::<L>() + heap;
             let _charge = Charge::new(&self.store.samples.records.gauge().memory, bytes);
-            Arc::new(SampledStack { trace: Box::new(trace), mode, call, _charge })
+            Arc::new(SampledStack { trace: Box::new(trace), mode, call, thread, file, _charge })
         });
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use collector_common::{Direction, Nanos, Op, Pid, Tid};
+use collector_common::{CallNumber, Direction, Nanos, Op, Pid, Tid};
 
 use super::{
     Writer,
@@ -12,8 +12,8 @@ use super::{
 use crate::{
     instrument::{Consumer, InstrumentId, IoKind, Kind, SynchKind, Tier},
     store::{
-        Event, EventId, Handle, InProgress, IoObject, KernelFunctionId, Level, LockId, Observed,
-        Outcome, Repeat, Stat, Statement, Subject, ThreadId, container::LOSSES,
+        Event, EventId, Handle, Hint, InProgress, IoObject, KernelFunctionId, Level, LockId,
+        Observed, Outcome, Repeat, Stat, Statement, Subject, ThreadId, container::LOSSES,
     },
 };
 
@@ -335,6 +335,9 @@ impl Writer {
             statement,
             stack: wait.stack,
             blocker: None,
+            call: CallNumber::UNKNOWN,
+            hint: Hint::None,
+            asleep: Nanos(0),
             deadlock: None,
         })
     }

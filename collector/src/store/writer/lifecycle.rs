@@ -8,7 +8,7 @@ use collector_common::{Nanos, Pid, Tid};
 use super::{Sample, Tasks, Writer};
 use crate::{
     instrument::{Consumer, InstrumentId},
-    store::{Account, CodeLocation, IoObject, LockId, TimeStat},
+    store::{Account, CodeLocation, IoObject, Level, LockId, Party, TimeStat},
 };
 
 impl Writer {
@@ -69,9 +69,15 @@ impl Writer {
         tid: Tid,
         sample: Sample<impl Hash, impl FnOnce() -> (L, usize)>,
     ) {
-        if self.observer(tid).is_some() {
-            self.cpu.add_sample(sample);
+        if let Some(thread) = self.observer(tid) {
+            let own = thread.lineage[Level::Thread as usize];
+            self.cpu.add_sample(sample, self.store.actors(Level::Thread).label(own));
         }
+    }
+
+    /// `None` unless the thread's waits count.
+    pub fn waiter(&self, tid: Tid) -> Option<Party> {
+        self.observer(tid).map(|thread| Party::Thread(thread.id, thread.pid))
     }
 
     /// `contender` had a CPU for `time` while threads of `waiter` were in the run queue.

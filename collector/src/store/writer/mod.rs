@@ -5,6 +5,7 @@ mod actors;
 mod batch;
 mod cpu;
 mod digests;
+mod edges;
 mod instruments;
 mod intake;
 mod lifecycle;
@@ -27,6 +28,7 @@ use self::{
     batch::Batch,
     cpu::Cpu,
     digests::Digests,
+    edges::Edges,
     instruments::Instruments,
     objects::{Objects, add_location},
     settings::Settings,
@@ -36,11 +38,13 @@ use self::{
 pub use self::{
     batch::{AggregateId, SourceKey},
     cpu::Sample,
+    edges::EdgeKind,
     tasks::Tasks,
 };
 use super::{
-    CodeLocation, Counter, EventId, Handle, IoObject, IoStat, KernelFunctionId, Level, LockStat,
-    RequestStat, SocketAddress, Stat, Statement, Store, ThreadId, TimeStat, Truncate,
+    CodeLocation, Counter, Edge, EdgeStat, EventId, GraphCopy, Handle, IoObject, IoStat,
+    KernelFunctionId, Level, LockStat, RequestStat, SocketAddress, Stat, Statement, Store,
+    ThreadId, TimeStat, Truncate,
     shared::Move,
     variables::{Variable, Variables},
 };
@@ -65,7 +69,9 @@ pub struct Writer {
     tables: Tables,
     digests: Digests,
     cpu: Cpu,
+    edges: Edges,
     batch: Batch,
+    calls: hashbrown::HashMap<&'static str, InstrumentId>,
     next_idle_scan: Nanos,
 }
 
@@ -81,7 +87,9 @@ impl Writer {
             tables: Tables::new(&store),
             digests: Digests::new(&store),
             cpu: Cpu::new(&store),
+            edges: Edges::new(&store),
             batch,
+            calls: hashbrown::HashMap::new(),
             next_idle_scan: epoch,
             store,
         }
@@ -107,9 +115,13 @@ impl Writer {
     }
 
     /// The instrument of a system call that has no class.
-    pub fn register_call(&mut self, call: &str) -> InstrumentId {
-        let id = self.instruments.register_call(&format!("{OTHER_CALLS}{call}"), &self.settings);
-        id.unwrap_or(InstrumentId::OTHER_CALL)
+    pub fn register_call(&mut self, call: &'static str) -> InstrumentId {
+        *self.calls.entry(call).or_insert_with(|| {
+            let name = format!("{OTHER_CALLS}{call}");
+            self.instruments
+                .register_call(&name, &self.settings)
+                .unwrap_or(InstrumentId::OTHER_CALL)
+        })
     }
 
     /// Call once for each name.
@@ -186,6 +198,7 @@ impl Writer {
             self.objects.end_idle(deadline);
             self.tables.end_idle(deadline);
             self.cpu.end_idle(deadline);
+            self.edges.age(Some(deadline), None);
             self.next_idle_scan = Nanos(now.0 + span.as_nanos() as u64 / 16);
         }
         if let Some(deadline) = ended_deadline {
@@ -193,7 +206,27 @@ impl Writer {
             self.objects.recycle_expired(deadline);
             self.tables.recycle_expired(deadline);
             self.cpu.recycle_expired(deadline);
+            self.edges.age(None, Some(deadline));
         }
+        self.pass_on_recycled_threads();
+        self.edges.fold_if_due();
+    }
+
+    fn pass_on_recycled_threads(&mut self) {
+        for (actor, label) in std::mem::take(&mut self.tasks.actors.recycled) {
+            self.edges.take_over(&actor, label);
+        }
+    }
+
+    /// Call only for a thread whose waits count.
+    pub fn record_edge(&mut self, kind: EdgeKind, edge: Edge, more: EdgeStat) {
+        self.edges.add(kind, edge, more);
+    }
+
+    pub fn copy_graph(&mut self) -> GraphCopy {
+        self.pass_on_recycled_threads();
+        self.edges.fold();
+        GraphCopy::of(&self.store)
     }
 
     /// Makes all of the edits, or none.
@@ -284,11 +317,19 @@ impl Writer {
                 self.instruments.clear(|own| own == Kind::Io(kind));
             }
             Truncate::Times => {
-                use Truncate::{Contenders, Samples, TimesByActor, TimesByProgram};
+                use Truncate::{Contenders, Edges, Replies, Samples, TimesByActor, TimesByProgram};
                 let by_actor = [Level::Thread, Level::Process].map(TimesByActor);
-                for part in by_actor.into_iter().chain([TimesByProgram, Contenders, Samples]) {
+                for part in by_actor.into_iter().chain([
+                    TimesByProgram,
+                    Contenders,
+                    Samples,
+                    Edges,
+                    Replies,
+                ]) {
                     self.truncate(part);
                 }
+                self.tasks.actors.recycled.clear();
+                self.edges.ended.clear();
                 self.tasks.times.zero_global();
             }
             Truncate::TimesByActor(level) => {
@@ -297,6 +338,8 @@ impl Writer {
             Truncate::TimesByProgram => self.tasks.times.zero_programs(),
             Truncate::Contenders => self.cpu.contenders.clear(),
             Truncate::Samples => self.cpu.samples.clear(),
+            Truncate::Edges => self.edges.clear(EdgeKind::Sleep),
+            Truncate::Replies => self.edges.clear(EdgeKind::Reply),
             Truncate::Requests => self.objects.requests.clear(),
             Truncate::TableIo => {
                 store.tables.update_all(|table| table.unindexed = Default::default());

@@ -96,7 +96,7 @@ impl Objects {
             label
         });
         let picked = (Generation(0), Flags::OFF);
-        IoObject { label, kind, instrument, key, instance, table: Handle::NONE, picked }
+        IoObject { label, inode: 0, kind, instrument, key, instance, table: Handle::NONE, picked }
     }
 
     /// Finds or makes the instance of a lock.

@@ -1,0 +1,124 @@
+//! Tells who or what wakes a traced thread.
+//!
+//! In an interrupt the current task is a bystander. An interrupt runs on a stack of its own, unless
+//! it came from user mode, and then the task's registers hold no call number.
+
+use aya_ebpf::{
+    bindings::BPF_F_MMAPABLE,
+    macros::{btf_tracepoint, map},
+    maps::{Array, PerCpuArray},
+    programs::BtfTracePointContext,
+};
+use collector_common::{
+    CallSiteId, DEEP_STACK, Kind, Nanos, Pid, SHORTEST_SOURCED_SLEEP, Slot, Tid, Waiting, Wake,
+    WakeFlags, WakeKind, WakerName,
+};
+
+use crate::{
+    arch::{KERNEL_STACK_SIZE, Regs},
+    kernel::{Pointer, offset, opaque, put},
+    maps::borrow,
+    ring, stack,
+    targets::is_traced,
+    task::Task,
+    unwind,
+};
+
+/// Set while this CPU runs a timer's callback.
+#[map]
+static IN_TIMER: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+static WAKER_NAMES: Array<WakerName> = Array::with_max_entries(WakerName::COUNT, BPF_F_MMAPABLE);
+
+#[inline(always)]
+fn set_in_timer(is_in: bool) -> i32 {
+    if let Some(flag) = borrow(IN_TIMER.get_ptr_mut(0)) {
+        *flag = is_in.into();
+    }
+    0
+}
+
+#[btf_tracepoint(function = "hrtimer_expire_entry")]
+fn hrtimer_expire_entry(_: BtfTracePointContext) -> i32 {
+    set_in_timer(true)
+}
+
+#[btf_tracepoint(function = "hrtimer_expire_exit")]
+fn hrtimer_expire_exit(_: BtfTracePointContext) -> i32 {
+    set_in_timer(false)
+}
+
+/// `local` is the address of something on the stack in use.
+#[inline(always)]
+fn context_of(task: Task, local: u64) -> WakeKind {
+    let stack = task.0.plain().word(offset!(task_stack));
+    if IN_TIMER.get(0).is_some_and(|flag| *flag != 0) {
+        WakeKind::TIMER
+    } else if local < stack || local >= opaque(stack + KERNEL_STACK_SIZE) || task.is_idle() {
+        WakeKind::INTERRUPT
+    } else if task.is_kernel_thread() {
+        WakeKind::KERNEL_THREAD
+    } else if task.is_exiting() || Regs::of(task).is_from_call() {
+        WakeKind::THREAD
+    } else {
+        WakeKind::INTERRUPT
+    }
+}
+
+/// Fills in the slot of the thread that is being woken `now`.
+#[inline(always)]
+pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
+    let task = Task::current();
+    let wake = &mut slot.wake;
+    put(wake, [0; 2]);
+    wake.kind = context_of(task, local);
+    wake.flags.set(WakeFlags::SIGNAL, woken.has_signal());
+    wake.flags.set(WakeFlags::UNINTERRUPTIBLE, woken.is_uninterruptible());
+    if matches!(wake.kind, WakeKind::THREAD | WakeKind::KERNEL_THREAD) {
+        (wake.pid, wake.tid) = (task.pid(), task.tid());
+        let class = slot.wait.class;
+        if !is_traced(wake.pid) {
+            keep_name(task, wake.pid);
+        } else if !task.is_exiting()
+            && (class.is_synch()
+                || class.is_file_lock()
+                || now.since(slot.accounting.since) >= SHORTEST_SOURCED_SLEEP)
+        {
+            find_call_site(wake, task, woken.tid(), now);
+        }
+    }
+    // The call may return without ever leaving its CPU.
+    if slot.waiting == Waiting::IN_CALL {
+        slot.wait.wake = slot.wake;
+    }
+}
+
+#[inline(always)]
+fn keep_name(task: Task, pid: Pid) {
+    let exec_id = task.0.load::<u64>(offset!(task_exec_id)) as u32;
+    let Some(kept) = borrow(WAKER_NAMES.get_ptr_mut(WakerName::index(pid))) else { return };
+    if (kept.pid, kept.exec_id) != (pid, exec_id) {
+        (kept.pid, kept.exec_id) = (pid, exec_id);
+        let leader = Pointer(task.0.plain().word(offset!(task_leader)));
+        leader.at(offset!(task_comm)).copy_to(&mut kept.name);
+    }
+}
+
+#[inline(always)]
+fn find_call_site(wake: &mut Wake, task: Task, woken: Tid, now: Nanos) {
+    let (registers, code_epoch) = (Regs::of(task).frame(), unwind::code_epoch(wake.pid));
+    wake.call_site = unwind::call_site(wake.pid, code_epoch, registers);
+    // An io_uring worker has no user stack.
+    if wake.call_site != CallSiteId(0) || registers.ip.0 == 0 {
+        return;
+    }
+    // These copies give way to all else.
+    let (used, size) = ring::fill();
+    let sent = used + (DEEP_STACK as u64) < size / 8
+        && stack::push(Kind::WAKER_STACK, DEEP_STACK, |header| {
+            (header.pid, header.tid, header.number) = (wake.pid, wake.tid, woken.0);
+            (header.code_epoch, header.time, header.registers) = (code_epoch, now, registers);
+        });
+    wake.flags.set(WakeFlags::STACK_SENT, sent);
+}

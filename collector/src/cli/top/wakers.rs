@@ -1,0 +1,71 @@
+//! The chain of wakers: the threads, then what one of them sleeps in, then what its waker does.
+
+use anyhow::Result;
+
+use crate::{
+    cli::classes::short_name,
+    model::{Tasks, ThreadStates, WaitEdge},
+    sql::Database,
+    store::{ThreadId, ThreadState},
+    units::Picos,
+};
+
+/// A row, and the thread to which Enter leads from it.
+pub struct Link {
+    pub text: String,
+    pub next: Option<ThreadId>,
+}
+
+fn name(tasks: &Tasks, id: ThreadId) -> String {
+    tasks.thread(id).map_or("an ended thread".to_owned(), |it| {
+        format!("{} ({})", it.thread_name, it.thread_os_id)
+    })
+}
+
+/// With the heading. `path` has the threads that the user has gone through.
+pub fn links(database: &mut dyn Database, path: &[ThreadId]) -> Result<(String, Vec<Link>)> {
+    let (tasks, mut threads) = (Tasks::read(database)?, ThreadStates::all(database)?);
+    let Some(&last) = path.last() else {
+        threads.sort_by_key(|it| (std::cmp::Reverse(it.states.active()), it.thread_id));
+        let link = |it: &ThreadStates| Link {
+            text: format!("{:>9}  {}", it.states.active(), name(&tasks, it.thread_id)),
+            next: Some(it.thread_id),
+        };
+        return Ok((" not idle  thread".to_owned(), threads.iter().map(link).collect()));
+    };
+    let states =
+        threads.iter().find(|it| it.thread_id == last).map(|it| it.states).unwrap_or_default();
+    let awake = [ThreadState::Cpu, ThreadState::Runqueue, ThreadState::Throttled];
+    let awake = awake.map(|it| (states.of(it), crate::cli::states::title(it).to_owned(), None));
+    let asleep = WaitEdge::of_thread(database, last)?.into_iter();
+    let asleep = asleep.map(|it| (it.sum_timer_wait, describe(&it), it.waking_thread_id));
+    let mut rows: Vec<_> = awake.into_iter().chain(asleep).filter(|it| it.0 > Picos(0)).collect();
+    rows.sort_by_key(|it| std::cmp::Reverse(it.0));
+    let links = rows
+        .into_iter()
+        .map(|(time, text, next)| Link { text: format!("{time:>9}  {text}"), next });
+    let names: Vec<_> = path.iter().map(|&it| name(&tasks, it)).collect();
+    Ok((names.join(" → "), links.collect()))
+}
+
+fn describe(edge: &WaitEdge) -> String {
+    let after = |lead, text: &Option<String>| {
+        text.as_ref().map(|it| format!("{lead}{it}")).unwrap_or_default()
+    };
+    let what = match &edge.system_call {
+        Some(call) if !edge.event_name.starts_with("wait/synch/") => call.clone(),
+        _ => short_name(&edge.event_name),
+    };
+    let waker = match (edge.waking_thread_id, edge.waking_pid) {
+        (None, Some(pid)) => edge.waking_name.as_ref().map(|name| format!("{name} (pid {pid})")),
+        _ => edge.waking_name.clone(),
+    };
+    [
+        what,
+        after(" ", &edge.object_name),
+        after(" at ", &edge.source),
+        after(", woken by ", &waker.or(edge.waker_kind.clone())),
+        after(" at ", &edge.waking_source),
+    ]
+    .concat()
+}

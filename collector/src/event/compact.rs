@@ -1,0 +1,66 @@
+//! The most common waits. They stay in their wire form, since most are only added to an aggregate.
+
+use collector_common::{self as wire, Nanos, Tid, WaitFlags};
+
+use super::wait::{WaitEvent, outcome};
+use crate::store::{Repeat, SourceKey};
+
+/// A system call at a known call site.
+#[derive(Clone, Copy)]
+pub struct CompactEvent<'a>(pub(super) &'a wire::CompactWait);
+
+impl CompactEvent<'_> {
+    #[inline(always)]
+    pub fn tid(self) -> Tid {
+        self.0.tid
+    }
+
+    /// All of the record but its [`CompactEvent::repeat`].
+    #[inline(always)]
+    pub fn key(self) -> SourceKey {
+        let wire::CompactWait { class, op, flags, tid, call_site, object, .. } = *self.0;
+        let who = u64::from(tid.0) << u32::BITS | u64::from(call_site.0);
+        SourceKey(who, object.0, u32::from_ne_bytes([class.0, op.0, flags.bits(), 0]))
+    }
+
+    #[inline(always)]
+    pub fn repeat(self) -> Repeat {
+        let wire::CompactWait { class, op, flags, start, end, bytes, blocked, result, .. } =
+            *self.0;
+        Repeat {
+            times: flags.contains(WaitFlags::TIMED).then_some((start, end)),
+            outcome: outcome(class, op, result.into()),
+            bytes: flags.contains(WaitFlags::SIZED).then_some(bytes.into()),
+            blocked: Nanos(blocked.into()),
+        }
+    }
+
+    pub fn expand(self) -> WaitEvent<'static> {
+        WaitEvent::finished(&self.0.expand(), &[])
+    }
+}
+
+/// A [`CompactEvent`] that slept.
+#[derive(Clone, Copy)]
+pub struct CompactSleep<'a>(pub(super) &'a wire::CompactSleep);
+
+/// Tells a sleep from any other but by its times.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct SleepKey(SourceKey, u128);
+
+impl<'a> CompactSleep<'a> {
+    #[inline(always)]
+    pub fn wait(self) -> CompactEvent<'a> {
+        CompactEvent(&self.0.wait)
+    }
+
+    #[inline(always)]
+    pub fn key(self) -> SleepKey {
+        SleepKey(self.wait().key(), bytemuck::must_cast(self.0.wake))
+    }
+
+    pub fn expand(self) -> WaitEvent<'static> {
+        let wire::CompactSleep { wait, wake, call, .. } = *self.0;
+        WaitEvent::finished(&wire::Wait { wake, call, ..wait.expand() }, &[])
+    }
+}

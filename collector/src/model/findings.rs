@@ -1,0 +1,60 @@
+//! The findings, and the edges that they rest on.
+
+use anyhow::Result;
+use collector_common::Pid;
+use serde::Deserialize;
+
+use super::row::{has_table, select, select_all};
+use crate::{sql::Database, store::ThreadId, units::Picos};
+
+#[derive(Clone, Deserialize)]
+pub struct Finding {
+    pub cause: String,
+    pub sum_timer_wait: Picos,
+    pub summary: String,
+}
+
+impl Finding {
+    /// Most important first. `None` for an older snapshot or agent, which has no findings.
+    pub fn all(database: &mut dyn Database) -> Result<Option<Vec<Self>>> {
+        has_table(database, "findings")?.then(|| select_all(database, "findings")).transpose()
+    }
+}
+
+#[derive(Deserialize)]
+pub struct WaitEdge {
+    pub event_name: String,
+    pub object_name: Option<String>,
+    pub source: Option<String>,
+    pub system_call: Option<String>,
+    pub waiting_name: Option<String>,
+    pub waker_kind: Option<String>,
+    pub waking_thread_id: Option<ThreadId>,
+    pub waking_pid: Option<Pid>,
+    pub waking_name: Option<String>,
+    pub waking_source: Option<String>,
+    pub sum_timer_wait: Picos,
+}
+
+impl WaitEdge {
+    /// Longest first.
+    fn matching(database: &mut dyn Database, condition: &str) -> Result<Vec<Self>> {
+        if !has_table(database, "wait_edges")? {
+            return Ok(Vec::new());
+        }
+        select(
+            database,
+            &format!(
+                "SELECT * FROM wait_edges WHERE {condition} ORDER BY SUM_TIMER_WAIT DESC LIMIT 100"
+            ),
+        )
+    }
+
+    pub fn of_thread(database: &mut dyn Database, thread: ThreadId) -> Result<Vec<Self>> {
+        Self::matching(database, &format!("WAITING_THREAD_ID = {}", thread.0))
+    }
+
+    pub fn on_pipes(database: &mut dyn Database) -> Result<Vec<Self>> {
+        Self::matching(database, "EVENT_NAME = 'wait/io/pipe/os/pipe' AND WAKING_NAME IS NOT NULL")
+    }
+}
