@@ -24,7 +24,6 @@ macro_rules! layout {
 
 layout! {
     task_status = "task_struct.thread_info.status",
-    task_thread_flags = "task_struct.thread_info.flags",
     task_tid = "task_struct.pid",
     task_pid = "task_struct.tgid",
     task_flags = "task_struct.flags",
@@ -39,6 +38,8 @@ layout! {
     task_fs = "task_struct.fs",
     task_mm = "task_struct.mm",
     task_signal = "task_struct.signal",
+    task_pending = "task_struct.pending.signal",
+    task_blocked = "task_struct.blocked",
     task_state = "task_struct.__state",
     task_on_cpu = "task_struct.on_cpu|",
     task_stack = "task_struct.stack",
@@ -70,6 +71,7 @@ layout! {
     cgroup_node = "cgroup.kn",
     node_id = "kernfs_node.id",
     signal_flags = "signal_struct.flags",
+    signal_pending = "signal_struct.shared_pending.signal",
     signal_live = "signal_struct.live",
     mm_exe_file = "mm_struct.exe_file",
     mm_start_code = "mm_struct.start_code",

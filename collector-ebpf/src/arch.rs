@@ -133,9 +133,6 @@ pub fn is_write_fault(code: u64) -> bool {
     code & 2 != 0
 }
 
-/// `_TIF_SIGPENDING`, in a thread's flags.
-pub const SIGNAL_PENDING: u64 = 1 << 2;
-
 pub const PAGE_SIZE: u64 = 4096;
 /// The smallest that any configuration has.
 pub const KERNEL_STACK_SIZE: u64 = 4 * PAGE_SIZE;

@@ -4,7 +4,6 @@ use aya_ebpf::{helpers::generated, macros::map, maps::Array};
 use collector_common::{Identity, InnerTid, Namespace, Pid, Tid, Uid, UserIds};
 
 use crate::{
-    arch::SIGNAL_PENDING,
     kernel::{Pointer, Typed, constant, offset},
     maps::borrow,
 };
@@ -107,9 +106,14 @@ impl Task {
         self.state() & TASK_UNINTERRUPTIBLE != 0
     }
 
+    /// By the sets of signals, since `TIF_SIGPENDING` is not the same bit in every kernel.
     #[inline(always)]
     pub fn has_signal(self) -> bool {
-        self.0.load::<u64>(offset!(task_thread_flags)) & SIGNAL_PENDING != 0
+        let shared =
+            self.0.follow(offset!(task_signal)).map_or(0, |it| it.load(offset!(signal_pending)));
+        (self.0.load::<u64>(offset!(task_pending)) | shared)
+            & !self.0.load::<u64>(offset!(task_blocked))
+            != 0
     }
 
     /// By a signal, a debugger, or the freezer of either version of cgroups.

@@ -26,7 +26,9 @@ fn a_deadlock_from_before_the_attach_is_named_at_once() {
             ]
         );
         let report = agent.print(&["report"]);
-        let opening: Vec<_> = report.lines().skip(2).take(5).collect();
+        let opening: Vec<_> =
+            report.lines().skip_while(|it| !it.starts_with("DEADLOCK")).take(5).collect();
+        assert!(report.contains("\n1. 2 threads have been deadlocked for "), "{report}");
         assert_eq!(
             opening,
             [

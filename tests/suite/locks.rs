@@ -24,7 +24,8 @@ fn twenty_forced_waits_are_counted_timed_and_placed() {
     let ratio = picos as f64 / 1000.0 / measured;
     assert!((0.95..=1.0).contains(&ratio), "we report {ratio} of what the waiters measured");
 
-    let line = text(&output.stderr).lines().find(|line| line.contains("hot_lock")).unwrap();
+    let line =
+        text(&output.stderr).lines().find(|line| line.starts_with("  mutex hot_lock")).unwrap();
     assert!(line.contains(" 20 ") && line.ends_with(&site("locks.c", "mutex")), "{line}");
 }
 

@@ -94,7 +94,7 @@ fn select(relation: &Relation, pattern: Option<&Pattern>) -> Result<String> {
         })?;
         sql += &format!(" WHERE `{}` LIKE {}", column.name, quoted(&pattern.to_string()));
     }
-    if relation.column("SUM_TIMER_WAIT").is_some() {
+    if relation.column("SUM_TIMER_WAIT").and(relation.column("COUNT_STAR")).is_some() {
         sql += " ORDER BY SUM_TIMER_WAIT DESC, COUNT_STAR DESC";
     }
     Ok(sql)
@@ -127,11 +127,11 @@ fn readable(kind: Option<Type>, value: &Value) -> String {
 fn rank(name: &str) -> usize {
     #[rustfmt::skip]
     const BY_WORTH: &[&str] = &[
-        "FILE_NAME", "THREAD_ID", "NAME", "OBJECT_NAME", "EVENT_NAME", "USER", "HOST", "INDEX_NAME",
+        "CAUSE", "WAITING_NAME", "WAKING_NAME", "FILE_NAME", "THREAD_ID", "NAME", "OBJECT_NAME", "EVENT_NAME", "USER", "HOST", "INDEX_NAME",
         "PROGRAM", "SUM_TIMER_CPU", "SUM_TIMER_RUNQUEUE", "SUM_TIMER_IDLE", "SUM_TIMER_THROTTLED", "COUNT_SAMPLES",
         "COUNT_STAR", "SUM_TIMER_WAIT", "SUM_TIMER_BLOCKED", "TIMER_ELAPSED", "CURRENT_NUMBER_OF_BYTES_USED", "SOURCE", "RESULT",
         "MAX_TIMER_WAIT", "THREAD_OS_ID", "ENDED", "OPERATION", "SUM_NUMBER_OF_BYTES_READ",
-        "SUM_NUMBER_OF_BYTES_WRITE", "NUMBER_OF_BYTES", "PID", "QUANTILE_99", "AVG_TIMER_WAIT",
+        "SUM_NUMBER_OF_BYTES_WRITE", "NUMBER_OF_BYTES", "PID", "WAKER_KIND", "QUANTILE_99", "AVG_TIMER_WAIT",
     ];
     let minor =
         ["MIN_", "AVG_", "LOW_", "PROCESSLIST_", "TYPE"].iter().any(|it| name.starts_with(it));

@@ -46,6 +46,10 @@ impl<T: Summed, L> SummaryPool<T, L> {
         Self { summary: Arc::clone(summary), pool: Pool::new(&summary.records) }
     }
 
+    pub fn len(&self) -> usize {
+        self.pool.len()
+    }
+
     /// Whether a record would have to be recycled for this key.
     pub fn lacks_room_for(&self, key: Key) -> bool {
         self.pool.is_full() && self.pool.find(key).is_none()

@@ -125,6 +125,13 @@ fn top_leads_from_a_lock_to_its_line_and_switches_instruments() {
     terminal.shows(&format!("take ({})", site("locks.c", "mutex")));
     terminal.keys(&["6"]);
     terminal.shows(&format!("locks ({}) is in the way of", puppet.pid()));
+    terminal.shows("1. Mutex hot_lock held up");
+    terminal.keys(&["7"]);
+    terminal.shows_line(&["not idle", "thread"]);
+    terminal.keys(&["Enter"]);
+    terminal.shows("on a CPU");
+    terminal.keys(&["Escape"]);
+    terminal.shows_line(&["not idle", "thread"]);
     terminal.keys(&["4"]);
     terminal.shows_line(&["/proc/", "/syscall"]);
 

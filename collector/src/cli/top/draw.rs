@@ -91,7 +91,12 @@ pub fn all(frame: &mut Frame<'_>, state: &mut State) {
 
 /// As many as the screen has room for.
 fn finding_lines(state: &State, area: Rect) -> Vec<Line<'static>> {
-    let Some(all) = state.sample.findings.as_ref().filter(|_| area.height >= 14) else {
+    let Some(all) = state
+        .sample
+        .findings
+        .as_ref()
+        .filter(|_| area.height >= 14 && !matches!(state.view, View::Sites(_)))
+    else {
         return Vec::new();
     };
     let shown = usize::from(area.height).saturating_sub(20).div_ceil(8).clamp(1, all.len().max(1));

@@ -72,7 +72,8 @@ impl Edges {
     }
 
     pub fn fold_if_due(&mut self) {
-        if self.store.now() >= self.next_fold {
+        const FEW: usize = 1024;
+        if self.store.now() >= self.next_fold || self.pools.iter().all(|it| it.len() < FEW) {
             self.fold();
         }
     }
