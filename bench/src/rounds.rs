@@ -84,6 +84,7 @@ pub fn compete(
         for at in (0..contenders.len()).map(|at| (at + round) % contenders.len()) {
             let (name, tracer) = contenders[at];
             let mut tracing = tracer.start(lab, target)?;
+            tracing.warm_up()?;
             let before = tracing.cpu()?;
             let Work { operations, time, cpu } = work(name)?;
             let own = tracing.cpu()? - before;

@@ -121,6 +121,21 @@ impl Tracer {
 }
 
 impl Tracing {
+    /// Lets waitscope unwind the call sites that are new to it, which it does only once.
+    pub fn warm_up(&mut self) -> Result<()> {
+        let Self::Waitscope(agent) = self else { return Ok(()) };
+        for _ in 0..2 {
+            thread::sleep(Duration::from_millis(100));
+            agent.number("SELECT 1")?;
+        }
+        let lost = agent.lost()?;
+        if !lost.is_empty() {
+            println!("At its start, waitscope lost {lost}");
+            agent.client.execute("FLUSH STATUS")?;
+        }
+        Ok(())
+    }
+
     /// Its own nanoseconds so far. waitscope first does all the work that it has left.
     pub fn cpu(&mut self) -> Result<f64> {
         match self {

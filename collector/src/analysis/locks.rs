@@ -133,8 +133,13 @@ fn guards_waiting_for_work(flow: &Flow<'_>, edges: &[usize]) -> bool {
 impl Locks {
     pub fn find(flow: &Flow<'_>) -> Self {
         let (graph, all) = (flow.graph, &flow.graph.edges);
+        // A futex on which no thread has woken another is no lock, and most are such.
+        let handed_over = all.iter().filter(|it| it.kind == Kind::Lock || it.waker.is_some());
+        let handed_over: HashSet<_> = handed_over.map(|it| it.address).collect();
         let may_be = |&at: &usize| {
-            matches!(all[at].kind, Kind::Lock | Kind::Futex { .. }) && all[at].deadlock.is_none()
+            matches!(all[at].kind, Kind::Lock | Kind::Futex { .. })
+                && all[at].deadlock.is_none()
+                && handed_over.contains(&all[at].address)
         };
         let groups =
             group_by((0..all.len()).filter(may_be), |&at| key(flow, &all[at])).into_values();
