@@ -83,7 +83,7 @@ impl Stat {
         Self { count_blocked: count, blocked: Nanos(time.0.min(self.sum.0[0])).into(), ..self }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, other: &Self) {
         self.count += other.count;
         self.sum.add(other.sum);

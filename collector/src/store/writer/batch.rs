@@ -66,6 +66,8 @@ impl Amount {
     }
 }
 
+/// In this order, a repeat touches the fewest cache lines.
+#[repr(C, align(64))]
 pub(super) struct Aggregate {
     pub amount: Amount,
     /// When it was last added to, so that an object's last user is the last to be recorded.
@@ -107,9 +109,13 @@ impl Batch {
     /// Gives the first wait of the aggregate.
     #[inline(always)]
     pub fn repeat_as(&mut self, key: SourceKey, repeat: &Repeat) -> Option<&Event> {
-        let (slept, bytes) = (repeat.blocked != Nanos(0), repeat.bytes);
-        let stat = Stat::of(repeat.length()).with_blocked(slept.into(), repeat.blocked);
-        self.add(*self.source_keys.get(&key)?, &Amount { stat, bytes, unblocked: 0 })
+        let id = *self.source_keys.get(&key)?;
+        let (stat, bytes) = (Stat::of(repeat.length()), repeat.bytes);
+        // Apart, so that the compiler drops the blocked sums from the common case.
+        if repeat.blocked == Nanos(0) {
+            return self.add(id, &Amount { stat, bytes, unblocked: 0 });
+        }
+        self.add(id, &Amount { stat: stat.with_blocked(1, repeat.blocked), bytes, unblocked: 0 })
     }
 
     #[inline(always)]
