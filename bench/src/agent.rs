@@ -1,6 +1,7 @@
 //! What the agent itself can take, and what it takes.
 
 use std::{
+    path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
 };
@@ -21,46 +22,66 @@ pub const MIB: f64 = (1 << 20) as f64;
 pub fn replay(lab: &Lab) -> Result<()> {
     println!();
     for (name, what) in [("reads", "one file"), ("mixed", "64 files and 2 call sites")] {
-        let mut builds = Vec::new();
-        for binary in [&lab.waitscope].into_iter().chain(&lab.against) {
-            let mut work = lab.workload()?;
-            let agent = Agent::start_build(
-                lab,
-                binary,
-                Target::Pid(work.0.pid()),
-                &["--set=ring_buffer_size=128M"],
-            )?;
-            work.run(name, 1000)?;
-            builds.push((work, agent, Vec::new()));
-        }
-        for _ in 0..lab.rounds {
-            for (work, agent, rates) in &mut builds {
-                rates.push(replay_once(work, agent, name)?);
+        let start = |binary: &PathBuf| Replay::start(lab, binary, name);
+        let mut builds: Vec<_> =
+            [&lab.waitscope].into_iter().chain(&lab.against).map(start).collect::<Result<_>>()?;
+        for round in 0..10 * lab.rounds {
+            // All are filled first, so that they drain within moments of each other.
+            let mut order: Vec<_> = builds.iter_mut().collect();
+            if round % 2 == 1 {
+                order.reverse();
             }
+            order.iter_mut().try_for_each(|it| it.fill(name))?;
+            order.iter_mut().try_for_each(|it| it.drain())?;
         }
-        let ours = &builds[0].2;
+        let ours = &builds[0].rates;
         println!(
             "Aggregation, {what}: {:.1} million events a CPU second",
             Estimate::of(ours.clone())
         );
-        if let Some((.., theirs)) = builds.get(1) {
-            let ratio = Estimate::of(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
-            println!("That is {ratio:.2} of the other build's rate");
+        if let Some(other) = builds.get(1) {
+            let ratios = ours.iter().zip(&other.rates).map(|(ours, theirs)| ours / theirs);
+            println!("That is {:.2} of the other build's rate", Estimate::of(ratios));
         }
     }
     Ok(())
 }
 
-/// In millions of events for each second of the drain thread's CPU time.
-fn replay_once(work: &mut Workload, agent: &mut Agent, name: &str) -> Result<f64> {
-    const EVENTS: u64 = 1_000_000;
-    let before = agent.status("Waitscope_drain_cpu_picoseconds")?;
-    agent.process.signal(Signal::SIGSTOP)?;
-    work.run(name, EVENTS)?;
-    agent.process.signal(Signal::SIGCONT)?;
-    let picos = agent.status("Waitscope_drain_cpu_picoseconds")? - before;
-    ensure!(agent.lost()?.is_empty(), "the replay lost {}", agent.lost()?);
-    Ok(EVENTS as f64 * 1e6 / picos)
+struct Replay {
+    work: Workload,
+    agent: Agent,
+    /// The drain thread's CPU time before the ring was filled.
+    picos: f64,
+    /// In millions of events for each second of that time.
+    rates: Vec<f64>,
+}
+
+impl Replay {
+    const EVENTS: u64 = 100_000;
+    const CPU: &str = "Waitscope_drain_cpu_picoseconds";
+
+    fn start(lab: &Lab, binary: &Path, name: &str) -> Result<Self> {
+        let mut work = lab.workload()?;
+        let target = Target::Pid(work.0.pid());
+        let agent = Agent::start_build(lab, binary, target, &["--set=ring_buffer_size=128M"])?;
+        work.run(name, 1000)?;
+        Ok(Self { work, agent, picos: 0.0, rates: Vec::new() })
+    }
+
+    fn fill(&mut self, name: &str) -> Result<()> {
+        self.picos = self.agent.status(Self::CPU)?;
+        self.agent.process.signal(Signal::SIGSTOP)?;
+        self.work.run(name, Self::EVENTS).map(drop)
+    }
+
+    fn drain(&mut self) -> Result<()> {
+        self.agent.process.signal(Signal::SIGCONT)?;
+        let picos = self.agent.status(Self::CPU)? - self.picos;
+        let lost = self.agent.lost()?;
+        ensure!(lost.is_empty(), "the replay lost {lost}");
+        self.rates.push(Self::EVENTS as f64 * 1e6 / picos);
+        Ok(())
+    }
 }
 
 pub fn flood(lab: &Lab) -> Result<()> {

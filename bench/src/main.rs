@@ -44,7 +44,7 @@ struct Args {
     /// Only these
     #[arg(value_parser = BENCHMARKS.map(|(name, _)| name))]
     names: Vec<String>,
-    /// How many times each contender runs; four times as often for a server, and five for a bystander
+    /// How many times each contender runs; more often where the runs are short
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// Only the contenders with these names, besides the untraced run

@@ -143,9 +143,11 @@ extern "C" fn blame_entry(waiter: u32, age: u64, from: u64) -> u32 {
     };
     let name = bytemuck::must_cast(entry.name);
     let key = Contention { waiter: Pid(waiter), contender: entry.pid, name };
-    if CONTENTION.get_ptr(key).is_none() {
-        let _ = CONTENTION.insert(key, 0, BPF_NOEXIST.into());
+    if let Some(total) = borrow(CONTENTION.get_ptr_mut(key)) {
+        add(total, time);
+        return 0;
     }
+    let _ = CONTENTION.insert(key, 0, BPF_NOEXIST.into());
     match borrow(CONTENTION.get_ptr_mut(key)) {
         Some(total) => add(total, time),
         None => lose(Loss::CONTENDER),

@@ -27,16 +27,13 @@ impl ObjectNames {
         self.young.get_mut(&token).or_else(|| self.old.get_mut(&token))
     }
 
-    pub fn take(&mut self, cx: &mut Context, event: ObjectName) {
+    /// Returns whether a token may have come to stand for another name.
+    pub fn take(&mut self, cx: &mut Context, event: ObjectName) -> bool {
         let mut object = cx.io_object(event.class, &event.name, event.socket);
         object.iter_mut().for_each(|it| it.inode = event.inode);
         let known = self.get(event.token).zip(object.as_ref());
         let is_renamed = known.is_some_and(|(old, new)| !old.has_name_of(new));
         let is_full = self.young.len() >= GENERATION_SIZE;
-        if is_renamed || is_full {
-            // Otherwise its next waits would join an aggregate under the old name.
-            cx.writer.clear_source_keys();
-        }
         if is_full {
             std::mem::swap(&mut self.young, &mut self.old);
             self.young.clear();
@@ -45,5 +42,6 @@ impl ObjectNames {
         self.young.extend(object.map(|object| (event.token, object)));
         let bytes = self.young.allocation_size() + self.old.allocation_size();
         cx.store.counter(Counter::Tokens).memory.resize(&mut self.metered, bytes);
+        is_renamed || is_full
     }
 }

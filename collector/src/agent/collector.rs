@@ -220,7 +220,7 @@ impl Collector {
                 self.ensure_thread(event.span.pid, event.span.tid);
                 self.components.take_function(&mut self.cx, &event);
             }
-            Ok(Event::Name(event)) => self.components.annotators.names.take(&mut self.cx, event),
+            Ok(Event::Name(event)) => self.components.take_name(&mut self.cx, event),
             Ok(Event::Code(event)) => self.components.take_code(&mut self.cx, event),
             Ok(Event::Task(event)) => self.tracker().take(&event),
             Ok(Event::SleepStack(event)) => {

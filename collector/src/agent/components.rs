@@ -8,7 +8,7 @@ use collector_common::{Class, Tid, Token};
 use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, TaskChange, TaskListener},
     control::{Attacher, ProbeControl},
-    event::{CodeMapping, CpuSample, FunctionEvent, Wait, WaitEvent, WakerSite},
+    event::{CodeMapping, CpuSample, FunctionEvent, ObjectName, Wait, WaitEvent, WakerSite},
     instrument::Tier,
     object_names::ObjectNames,
     sources::{
@@ -114,6 +114,14 @@ impl Components {
     pub fn pass_on_remainders(&mut self, cx: &mut Context) {
         for Remainder { wait, waker, call, hint } in self.scheduler.remainders.drain(..) {
             self.edges.take_remainder(cx, &self.annotators, &wait, waker, (call, hint));
+        }
+    }
+
+    pub fn take_name(&mut self, cx: &mut Context, event: ObjectName) {
+        if self.annotators.names.take(cx, event) {
+            // Otherwise its next waits would be added to those under the old name.
+            cx.writer.clear_source_keys();
+            self.edges.clear_compact_keys();
         }
     }
 

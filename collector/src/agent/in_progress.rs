@@ -130,7 +130,8 @@ impl Readings {
                 })?;
             let reading = Reading { row: InProgress { asleep, ..row }, identity };
             // Until then its row is yet to get a stack.
-            let is_long = asleep >= cx.config().stack_threshold;
+            let threshold = cx.config().stack_threshold;
+            let is_long = asleep >= threshold || threshold == Nanos(u64::MAX);
             if let Some(stamp) = stamp.filter(|_| is_long && !may_have_owner(cx, &reading.row)) {
                 self.0.insert(tid, (stamp, now, reading.clone()));
             }

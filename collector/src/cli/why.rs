@@ -109,12 +109,14 @@ fn traces(it: &Settings) -> bool {
 fn print(database: &mut dyn Database, format: Format) -> Result<()> {
     const TOO_OLD: &str =
         "these tables are from a release that had no findings; `waitscope report` reads them";
-    let findings = Progress::during("reading symbols and lines", || Finding::all(database))?
-        .context(TOO_OLD)?;
+    const READING: &str = "reading symbols and lines";
     if !matches!(format, Format::Table) {
+        ensure!(Finding::are_in(database)?, TOO_OLD);
+        let answer = Progress::during(READING, || database.execute("SELECT * FROM findings"))?;
         super::losses::warn_of_loss(database, "")?;
-        return render::print(&database.execute("SELECT * FROM findings")?, format);
+        return render::print(&answer, format);
     }
+    let findings = Progress::during(READING, || Finding::all(database))?.context(TOO_OLD)?;
     let width = Stream::Out.width().map_or(WIDTH, |it| it.clamp(40, WIDTH));
     let wrap = |text: &str, most: usize| {
         let lines = textwrap::wrap(&printable(text), width)

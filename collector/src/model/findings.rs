@@ -15,9 +15,13 @@ pub struct Finding {
 }
 
 impl Finding {
+    pub fn are_in(database: &mut dyn Database) -> Result<bool> {
+        has_table(database, "findings")
+    }
+
     /// Most important first. `None` for an older snapshot or agent, which has no findings.
     pub fn all(database: &mut dyn Database) -> Result<Option<Vec<Self>>> {
-        has_table(database, "findings")?.then(|| select_all(database, "findings")).transpose()
+        Self::are_in(database)?.then(|| select_all(database, "findings")).transpose()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Tests of the agent's logic, which replay records through a fake kernel and read the tables.
 
 mod declarations;
+mod edges;
 mod functions;
 mod locks;
 mod losses;

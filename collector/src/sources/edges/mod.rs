@@ -280,6 +280,10 @@ impl Edges {
         }
     }
 
+    pub fn clear_compact_keys(&mut self) {
+        self.compact_keys.clear();
+    }
+
     pub fn flush(&mut self, cx: &mut Context) {
         self.replies.flush(cx);
         if self.pending.is_empty() {

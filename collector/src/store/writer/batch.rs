@@ -3,7 +3,7 @@
 //! The first wait of an aggregate takes the whole path, which makes every record that it needs. The
 //! later ones touch only the aggregate, the histogram and the histories, until the next flush.
 
-use collector_common::{Direction, Nanos, Tid};
+use collector_common::{Direction, Nanos, Tid, mix};
 use hashbrown::HashMap;
 
 use crate::{
@@ -13,6 +13,7 @@ use crate::{
 
 /// Enough for a busy server, and small enough to stay in the cache.
 const MAX_AGGREGATES: usize = 1024;
+const CACHE_SIZE: usize = 4 * MAX_AGGREGATES;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct AggregationKey(u64, u64, u64);
@@ -41,6 +42,13 @@ impl AggregationKey {
 /// A source's own key for an aggregate, which it can compute without resolving names or call sites.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct SourceKey(pub u64, pub u64, pub u32);
+
+impl SourceKey {
+    #[inline(always)]
+    fn cache_index(self) -> usize {
+        (mix(self.0, self.1 ^ u64::from(self.2)) >> (u64::BITS - CACHE_SIZE.ilog2())) as usize
+    }
+}
 
 /// Valid until the next flush.
 #[derive(Clone, Copy)]
@@ -72,6 +80,8 @@ pub(super) struct Aggregate {
     pub amount: Amount,
     /// When it was last added to, so that an object's last user is the last to be recorded.
     last_added: u64,
+    /// The last by which it was found.
+    source_key: Option<SourceKey>,
     pub first: Event,
     pub subject: OwnedSubject,
 }
@@ -80,6 +90,8 @@ pub(super) struct Batch {
     aggregates: Vec<Aggregate>,
     index: HashMap<AggregationKey, AggregateId>,
     source_keys: HashMap<SourceKey, AggregateId>,
+    /// A direct-mapped cache of `source_keys`. An entry holds only if its aggregate has the key.
+    cache: Box<[AggregateId; CACHE_SIZE]>,
     additions: u64,
 }
 
@@ -89,6 +101,7 @@ impl Batch {
             aggregates: Vec::with_capacity(MAX_AGGREGATES),
             index: HashMap::with_capacity(MAX_AGGREGATES),
             source_keys: HashMap::with_capacity(MAX_AGGREGATES),
+            cache: Box::new([AggregateId(0); _]),
             additions: 0,
         }
     }
@@ -97,6 +110,7 @@ impl Batch {
         self.aggregates.capacity() * size_of::<Aggregate>()
             + self.index.allocation_size()
             + self.source_keys.allocation_size()
+            + size_of_val(&*self.cache)
     }
 
     /// `None` if it is the first with its key.
@@ -109,13 +123,24 @@ impl Batch {
     /// Gives the first wait of the aggregate.
     #[inline(always)]
     pub fn repeat_as(&mut self, key: SourceKey, repeat: &Repeat) -> Option<&Event> {
-        let id = *self.source_keys.get(&key)?;
+        let mut id = self.cache[key.cache_index()];
+        if self.aggregates.get(id.0 as usize).is_none_or(|it| it.source_key != Some(key)) {
+            id = self.find_and_cache(key)?;
+        }
         let (stat, bytes) = (Stat::of(repeat.length()), repeat.bytes);
         // Apart, so that the compiler drops the blocked sums from the common case.
         if repeat.blocked == Nanos(0) {
             return self.add(id, &Amount { stat, bytes, unblocked: 0 });
         }
         self.add(id, &Amount { stat: stat.with_blocked(1, repeat.blocked), bytes, unblocked: 0 })
+    }
+
+    #[inline(never)]
+    fn find_and_cache(&mut self, key: SourceKey) -> Option<AggregateId> {
+        let id = *self.source_keys.get(&key)?;
+        self.aggregates.get_mut(id.0 as usize)?.source_key = Some(key);
+        self.cache[key.cache_index()] = id;
+        Some(id)
     }
 
     #[inline(always)]
@@ -151,6 +176,7 @@ impl Batch {
         self.aggregates.push(Aggregate {
             amount: Amount::default(),
             last_added: 0,
+            source_key: None,
             first,
             subject: OwnedSubject::of(subject),
         });
@@ -165,6 +191,7 @@ impl Batch {
 
     pub fn clear_source_keys(&mut self) {
         self.source_keys.clear();
+        self.aggregates.iter_mut().for_each(|it| it.source_key = None);
     }
 
     /// Takes the aggregates that have more than their first wait, oldest first. Give the emptied

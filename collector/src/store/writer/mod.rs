@@ -14,6 +14,7 @@ mod owned;
 mod settings;
 mod tables;
 mod tasks;
+mod threads;
 mod times;
 
 use std::{

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use collector_common::{Address, Nanos, Pid, Tid};
 use hashbrown::{HashMap, HashSet};
 
-use super::{actors::Actors, times::Times};
+use super::{actors::Actors, threads::ThreadMap, times::Times};
 use crate::{
     instrument::{InstrumentId, Setup, Tier},
     store::{
@@ -71,7 +71,7 @@ pub struct Tasks {
     store: Arc<Store>,
     pub(super) actors: Actors,
     pub(super) times: Times,
-    pub(super) threads: HashMap<Tid, Thread>,
+    pub(super) threads: ThreadMap<Thread>,
     processes: HashMap<Pid, Process>,
     ended: Recent,
     last_thread: u64,
@@ -87,7 +87,7 @@ impl Tasks {
             store: Arc::clone(store),
             actors: Actors::new(store),
             times: Times::new(store),
-            threads: HashMap::new(),
+            threads: ThreadMap::new(),
             processes: HashMap::new(),
             ended: Recent::default(),
             last_thread: 0,
@@ -109,7 +109,7 @@ impl Tasks {
 
     #[inline]
     pub fn has_thread(&self, tid: Tid) -> bool {
-        self.threads.contains_key(&tid)
+        self.threads.all.contains_key(&tid)
     }
 
     pub fn thread_id(&self, tid: Tid) -> Option<ThreadId> {
@@ -123,7 +123,7 @@ impl Tasks {
     }
 
     pub fn live_threads(&self) -> Vec<(Pid, Tid)> {
-        self.threads.iter().map(|(&tid, thread)| (thread.pid, tid)).collect()
+        self.threads.all.iter().map(|(&tid, thread)| (thread.pid, tid)).collect()
     }
 
     /// In the order of their ids.
@@ -249,8 +249,8 @@ impl Tasks {
             instrumented,
             history,
         };
-        self.threads.insert(tid, thread);
-        memory.resize(&mut self.threads_metered, self.threads.allocation_size());
+        self.threads.all.insert(tid, thread);
+        memory.resize(&mut self.threads_metered, self.threads.bytes());
     }
 
     pub(super) fn rename_thread(&mut self, tid: Tid, name: &str) {
@@ -263,7 +263,7 @@ impl Tasks {
     }
 
     pub(super) fn end_thread(&mut self, tid: Tid) {
-        let Some(thread) = self.threads.remove(&tid) else { return };
+        let Some(thread) = self.threads.all.swap_remove(&tid) else { return };
         self.ended.0[tid.0 as usize % RECENT] = (tid, thread.id);
         self.actors.count_threads(&thread.lineage, -1, 0);
         self.actors

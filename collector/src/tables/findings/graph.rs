@@ -213,8 +213,8 @@ impl Builder<'_> {
 
     fn add_edge(&mut self, stat: &EdgeStat, edge: &store::Edge) -> Option<()> {
         let waiter = self.node(&edge.waiter)?;
-        // A kernel thread that finishes some I/O is nobody's to wait for.
         let sleep = self.sleep(waiter, &edge.sleep, edge.waker_kind)?;
+        // A kernel thread that finishes some I/O is nobody's to wait for.
         let is_by_task = match edge.waker_kind {
             Some(WakerKind::Signal) => !matches!(sleep.kind, Kind::Lock | Kind::Futex { .. }),
             kind => kind == Some(WakerKind::Thread),
