@@ -42,8 +42,7 @@ number!(
     Filesystem(u32)
 );
 number!(
-    /// A call site that the agent has already unwound to. Zero is none. The lowest bit says that
-    /// its frames are those of an idle thread.
+    /// A call site that the agent has already unwound to. Zero is none. Its lowest bits are flags.
     CallSiteId(u32)
 );
 number!(
@@ -81,16 +80,40 @@ impl Filesystem {
 }
 
 impl CallSiteId {
-    pub const fn new(index: usize, is_idle: bool) -> Self {
-        Self((index as u32 + 1) << 1 | is_idle as u32)
+    const IDLE: u32 = 1;
+    const BLOCKED: u32 = 1 << 1;
+    const PARTIAL: u32 = 1 << 2;
+    const FLAG_BITS: u32 = 3;
+
+    /// `is_idle` is what the frames say of a thread that sleeps there, if anything.
+    pub const fn new(index: usize, is_idle: Option<bool>) -> Self {
+        let flags = match is_idle {
+            Some(true) => Self::IDLE,
+            Some(false) => Self::BLOCKED,
+            None => 0,
+        };
+        Self((index as u32 + 1) << Self::FLAG_BITS | flags)
+    }
+
+    /// The native half of a call site, which the runtime's frames complete.
+    pub const fn partial(self) -> Self {
+        Self(self.0 | Self::PARTIAL)
     }
 
     pub const fn index(self) -> Option<usize> {
-        (self.0 as usize >> 1).checked_sub(1)
+        (self.0 as usize >> Self::FLAG_BITS).checked_sub(1)
     }
 
     pub const fn is_idle(self) -> bool {
-        self.0 & 1 != 0
+        self.0 & Self::IDLE != 0
+    }
+
+    pub const fn is_blocked(self) -> bool {
+        self.0 & Self::BLOCKED != 0
+    }
+
+    pub const fn is_partial(self) -> bool {
+        self.0 & Self::PARTIAL != 0
     }
 }
 

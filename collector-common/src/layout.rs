@@ -32,6 +32,7 @@ layout! {
     task_birth = "task_struct.start_boottime",
     task_exec_id = "task_struct.self_exec_id",
     task_tid_address = "task_struct.clear_child_tid",
+    task_thread_pointer = "task_struct.thread.fsbase",
     task_cgroups = "task_struct.cgroups",
     task_comm = "task_struct.comm",
     task_files = "task_struct.files",

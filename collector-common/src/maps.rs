@@ -218,5 +218,7 @@ code! {
         SAMPLE,
         /// An io_uring request did not fit in its map or in the ring.
         REQUEST,
+        /// A goroutine's parking or waking did not fit in the ring.
+        GOROUTINE,
     }
 }

@@ -32,6 +32,10 @@ code! {
         REQUEST,
         /// A [`ThreadTimes`](crate::ThreadTimes).
         THREAD_TIMES,
+        /// A [`ThreadContext`](crate::ThreadContext), then its frames.
+        THREAD_CONTEXT,
+        /// A [`GoroutineEvent`](crate::GoroutineEvent).
+        GOROUTINE,
         /// This and the rest are a [`Task`](crate::Task).
         FORK, EXEC, EXIT, RENAME, SETUID,
         /// A thread is about to send its first wait.

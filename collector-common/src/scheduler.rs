@@ -150,5 +150,7 @@ pub struct StackCopy {
     pub time: Nanos,
     /// The file of a sampled call or page fault.
     pub object: Token,
+    /// The futex word of a sleep on one.
+    pub futex: Address,
     pub registers: Registers,
 }

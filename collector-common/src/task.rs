@@ -3,7 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::{
-    Address, CallNumber, InnerTid, Kind, NamespaceId, Nanos, Pid, Registers, Tid, Uid, flags,
+    Address, CallNumber, InnerTid, Kind, NamespaceId, Nanos, Pid, Registers, SavedRegisters, Tid,
+    Uid, flags,
 };
 
 pub const TASK_COMM_LEN: usize = 16;
@@ -53,6 +54,8 @@ pub struct Identity {
 pub struct UserIds {
     /// `clear_child_tid`: the futex that the kernel wakes when the thread ends.
     pub tid_address: Address,
+    /// Its `pthread_t`.
+    pub thread_pointer: Address,
     pub namespace: NamespaceId,
     pub inner: InnerTid,
 }
@@ -66,6 +69,7 @@ pub struct ListedThread {
     pub identity: Identity,
     pub user_ids: UserIds,
     pub registers: Registers,
+    pub saved: SavedRegisters,
     /// The call that it is in. For `restart_syscall`, the one that it resumes.
     pub call: CallNumber,
     /// By a signal, a debugger or a freezer.

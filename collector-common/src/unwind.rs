@@ -35,6 +35,12 @@ impl ChainHash {
         Self(mix(self.0, ip.0))
     }
 
+    /// Where the hash of a runtime's frames begins.
+    #[inline(always)]
+    pub const fn after_site(self, partial: CallSiteId) -> Self {
+        self.then(Address(!(partial.0 as u64)))
+    }
+
     /// The cache is two-way set-associative.
     pub const fn indexes(self) -> [u32; 2] {
         [self.0 as u32 % UNWIND_RULES, (self.0 as u32 % UNWIND_RULES) ^ 1]
@@ -97,6 +103,11 @@ impl UnwindRule {
 
     pub const fn is_from_frame_pointer(self) -> bool {
         self.0 & FROM_FRAME_POINTER != 0
+    }
+
+    /// A frame of HotSpot's interpreter. No other has its caller's stack pointer at its frame pointer.
+    pub const fn is_interpreted(self) -> bool {
+        self.0 % FINAL == FROM_FRAME_POINTER
     }
 
     pub const fn offset(self) -> u64 {

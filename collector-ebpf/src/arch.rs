@@ -1,7 +1,7 @@
 //! All that the probes know of x86-64.
 
 use aya_ebpf::{bindings::pt_regs, helpers::generated};
-use collector_common::{Address, Registers};
+use collector_common::{Address, Registers, SavedRegisters};
 
 use crate::{
     kernel::{offset, opaque},
@@ -62,6 +62,23 @@ impl Regs {
             register!(self, r9),
         ];
         all.get(opaque(number.into()) as usize).copied().unwrap_or(0)
+    }
+
+    #[inline(always)]
+    pub fn saved(self) -> SavedRegisters {
+        [
+            register!(self, rbx),
+            register!(self, r12),
+            register!(self, r13),
+            register!(self, r14),
+            register!(self, r15),
+        ]
+    }
+
+    /// At the entry of a Go function: the running goroutine, and the first argument.
+    #[inline(always)]
+    pub fn go_arguments(self) -> [u64; 2] {
+        [register!(self, r14), register!(self, rax)]
     }
 
     pub fn result(self) -> i64 {

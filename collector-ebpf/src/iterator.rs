@@ -44,6 +44,7 @@ fn list_threads(context: &TaskIterator) -> i32 {
         identity: task.identity(),
         user_ids: task.user_ids(),
         registers: regs.frame(),
+        saved: regs.saved(),
         call: CallNumber(call as u16),
         is_stopped: task.is_stopped().into(),
         padding: [0; _],

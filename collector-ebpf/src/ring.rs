@@ -32,6 +32,12 @@ fn is_crowded(used: u64, size: u64) -> bool {
 /// Builds a record of plain data in the ring itself. False if there is no room.
 #[inline(always)]
 pub fn push_in_place<T: 'static>(build: impl FnOnce(&mut T)) -> bool {
+    push_waking(false, build)
+}
+
+/// The same, and wakes the agent at once if it `is_urgent`.
+#[inline(always)]
+pub fn push_waking<T: 'static>(is_urgent: bool, build: impl FnOnce(&mut T)) -> bool {
     let (used, size) = fill();
     if is_crowded(used, size) {
         return false;
@@ -41,7 +47,11 @@ pub fn push_in_place<T: 'static>(build: impl FnOnce(&mut T)) -> bool {
     };
     // SAFETY: the record is plain data in memory that the kernel has reserved for us.
     build(unsafe { entry.assume_init_mut() });
-    entry.submit(wakeup(used, size, size_of::<T>()));
+    entry.submit(if is_urgent {
+        BPF_RB_FORCE_WAKEUP.into()
+    } else {
+        wakeup(used, size, size_of::<T>())
+    });
     true
 }
 

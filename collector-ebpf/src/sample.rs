@@ -8,7 +8,9 @@ use crate::{
     descriptor::{file_of, token_of},
     kernel::Pointer,
     maps::{call, control, lose},
-    ring, slot, stack,
+    ring,
+    runtime::Purpose,
+    slot, stack,
     targets::is_traced,
     task::Task,
     vma,
@@ -48,13 +50,20 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
     // Samples give way to waits.
     let (used, size) = ring::fill();
     let limit = if used + (WHOLE_STACK as u64) < size / 4 { WHOLE_STACK } else { 0 };
-    let pushed = stack::push(Kind::CPU_SAMPLE, limit, |header| {
-        (header.mode, header.pid, header.tid) = (mode, pid, task.tid());
-        let number = regs.call_number();
-        header.number =
-            if is_32_bit_call(task, number) { CallNumber::UNKNOWN.0.into() } else { number as u32 };
-        (header.object, header.registers) = (object, regs.interrupted_frame());
-    });
+    let pushed = stack::push(
+        Purpose { kind: Kind::CPU_SAMPLE, is_new: true, is_on_lock: false },
+        limit,
+        |header| {
+            (header.mode, header.pid, header.tid) = (mode, pid, task.tid());
+            let number = regs.call_number();
+            header.number = if is_32_bit_call(task, number) {
+                CallNumber::UNKNOWN.0.into()
+            } else {
+                number as u32
+            };
+            (header.object, header.registers) = (object, regs.interrupted_frame());
+        },
+    );
     if !pushed {
         lose(Loss::SAMPLE);
     }

@@ -20,7 +20,9 @@ use crate::{
     kernel::{barrier, put},
     lifecycle::{changed_user, register_thread},
     maps::{borrow, control},
-    ring, sleep_cause, slot, stack,
+    ring,
+    runtime::Purpose,
+    sleep_cause, slot, stack,
     task::Task,
     unwind, waits,
 };
@@ -63,7 +65,8 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
 fn classify(wait: &mut Wait, task: Task) {
     wait.call = CallNumber(Regs::of(task).call_number() as u16);
     unwind::find_call_site(wait);
-    let is_idle = wait.class.is_idle() || wait.class == Class::FUTEX && wait.call_site.is_idle();
+    let is_idle = wait.class.is_idle() && !wait.call_site.is_blocked()
+        || wait.class == Class::FUTEX && wait.call_site.is_idle();
     wait.sleep.set(SleepFlags::IDLE, is_idle);
 }
 
@@ -124,7 +127,10 @@ fn send_stack(slot: &mut Slot, now: Nanos) {
     } else {
         stack::PIECE
     };
-    let sent = stack::push(Kind::SLEEP_STACK, limit, |header| {
+    let is_on_lock = wait.class.is_synch();
+    let purpose = Purpose { kind: Kind::SLEEP_STACK, is_new: is_new_site, is_on_lock };
+    let sent = stack::push(purpose, limit, |header| {
+        header.futex = if is_on_lock { wait.lock().word } else { Address(0) };
         (header.pid, header.tid, header.number) = (wait.pid, wait.tid, wait.sequence);
         (header.code_epoch, header.time, header.registers) = (wait.code_epoch, now, wait.registers);
     });

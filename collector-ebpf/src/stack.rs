@@ -1,13 +1,14 @@
 //! Copies the top of the current thread's user stack.
 
 use aya_ebpf::{helpers::generated, macros::map, maps::PerCpuArray};
-use collector_common::{Kind, StackCopy, WHOLE_STACK};
+use collector_common::{Address, Kind, StackCopy, WHOLE_STACK};
 
 use crate::{
     arch::PAGE_SIZE,
     kernel::{barrier, fresh, opaque},
     maps::borrow,
     ring,
+    runtime::{self, Purpose},
 };
 
 /// The unit in which a copy of unknown length is made.
@@ -60,17 +61,18 @@ static COPY_SCRATCH: PerCpuArray<Record> = PerCpuArray::with_max_entries(3, 0);
 
 /// Pushes a header, which `fill` completes, and up to `limit` bytes. False if there is no room.
 #[inline(always)]
-pub fn push(kind: Kind, limit: usize, fill: impl FnOnce(&mut StackCopy)) -> bool {
-    let scratch = match kind {
+pub fn push(purpose: Purpose, limit: usize, fill: impl FnOnce(&mut StackCopy)) -> bool {
+    let scratch = match purpose.kind {
         Kind::SLEEP_STACK => 0,
         Kind::CPU_SAMPLE => 1,
         _ => 2,
     };
     let Some(record) = borrow(COPY_SCRATCH.get_ptr_mut(scratch)) else { return false };
-    record.header.kind = kind;
+    (record.header.kind, record.header.futex) = (purpose.kind, Address(0));
     fill(&mut record.header);
     barrier();
-    opaque(push_stack_copy(scratch, limit as u64)) != 0
+    runtime::send_context(purpose, record.header.registers.sp)
+        && opaque(push_stack_copy(scratch, limit as u64)) != 0
 }
 
 #[unsafe(no_mangle)]

@@ -1,7 +1,7 @@
 //! A thread of the kernel's, and its ids as the agent's pid namespace has them.
 
 use aya_ebpf::{helpers::generated, macros::map, maps::Array};
-use collector_common::{Identity, InnerTid, Namespace, Pid, Tid, Uid, UserIds};
+use collector_common::{Address, Identity, InnerTid, Namespace, Pid, Tid, Uid, UserIds};
 
 use crate::{
     kernel::{Pointer, Typed, constant, offset},
@@ -136,12 +136,18 @@ impl Task {
     }
 
     #[inline(always)]
+    pub fn thread_pointer(self) -> Address {
+        Address(self.0.load(offset!(task_thread_pointer)))
+    }
+
+    #[inline(always)]
     pub fn user_ids(self) -> UserIds {
         let task = self.0.plain();
         let pid = task.follow(offset!(task_thread_pid));
         let [number, namespace] = number_at(pid, pid.read(offset!(pid_level)));
         UserIds {
             tid_address: task.read(offset!(task_tid_address)),
+            thread_pointer: self.thread_pointer(),
             namespace: Pointer(namespace).read(offset!(namespace_inode)),
             inner: InnerTid(number as u32),
         }

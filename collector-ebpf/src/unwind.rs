@@ -2,13 +2,14 @@
 
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use collector_common::{
-    Address, CODE_EPOCHS, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Pid, Registers, UNWIND_RULES,
-    UnwindRule, Wait,
+    Address, CODE_EPOCHS, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Pid, Registers, RuntimeFrame,
+    RuntimeKind, SITE_FRAMES, UNWIND_RULES, UnwindRule, Wait, interpreter,
 };
 
 use crate::{
     kernel::{add, fresh, read_user},
     maps::borrow,
+    runtime,
 };
 
 #[map]
@@ -47,7 +48,44 @@ pub fn find_call_site(wait: &mut Wait) {
 /// Of the current thread. Zero if a rule is missing.
 #[inline(always)]
 pub fn call_site(pid: Pid, code_epoch: u32, Registers { ip, sp, bp }: Registers) -> CallSiteId {
-    CallSiteId(walk_stack(pid.0, code_epoch, ip.0, sp.0, bp.0))
+    let site = CallSiteId(walk_stack(pid.0, code_epoch, ip.0, sp.0, bp.0));
+    if site.is_partial() { CallSiteId(walk_runtime(pid.0, code_epoch, site.0)) } else { site }
+}
+
+#[inline(always)]
+fn rule_for(chain: ChainHash) -> Option<UnwindRule> {
+    let [first, second] = chain.indexes();
+    let rule = rule_at(first);
+    if rule.is_for(chain) {
+        Some(rule)
+    } else {
+        Some(rule_at(second)).filter(|it| it.is_for(chain))
+    }
+}
+
+/// Completes a call site by the runtime's frames. Here any rule but a final one says to go on.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn walk_runtime(pid: u32, code_epoch: u32, partial: u32) -> u32 {
+    let Some(layout) = runtime::layout(Pid(pid)) else { return 0 };
+    let mut chain = ChainHash::begin(Pid(pid), code_epoch).after_site(CallSiteId(partial));
+    let site = |chain| rule_for(chain).filter(|it| it.is_final()).map_or(0, |it| it.call_site().0);
+    if layout.kind == RuntimeKind::WAIT_EVENT {
+        return site(chain.then(runtime::wait_event(layout).link()));
+    }
+    let mut at = runtime::first_frame(layout);
+    for _ in 0..SITE_FRAMES {
+        if at == 0 {
+            return site(chain.then(RuntimeFrame::default().link()));
+        }
+        let (frame, next) = runtime::frame_at(layout, at);
+        (chain, at) = (chain.then(frame.link()), next);
+        let Some(rule) = rule_for(chain) else { break };
+        if rule.is_final() {
+            return rule.call_site().0;
+        }
+    }
+    0
 }
 
 #[unsafe(no_mangle)]
@@ -57,19 +95,22 @@ extern "C" fn walk_stack(pid: u32, code_epoch: u32, ip: u64, mut sp: u64, bp: u6
     // The frame pointer is read only when a step needs it.
     let mut saved_at = 0;
     for _ in 0..MAX_WALKED_FRAMES {
-        let [first, second] = chain.indexes();
-        let mut rule = rule_at(first);
-        if !rule.is_for(chain) {
-            rule = rule_at(second);
-            if !rule.is_for(chain) {
-                break;
-            }
-        }
+        let Some(rule) = rule_for(chain) else { break };
         if rule.is_final() {
             return rule.call_site().0;
         }
         if rule.is_from_frame_pointer() {
             sp = if saved_at == 0 { bp } else { read_user(saved_at).0 };
+        }
+        if rule.is_interpreted() {
+            let below = |offset| read_user::<u64>(sp.wrapping_sub(offset)).0;
+            let frame = RuntimeFrame {
+                code: Address(below(interpreter::METHOD)),
+                instruction: below(interpreter::BYTECODE),
+                identity: read_user(sp.wrapping_add(size_of::<Address>() as u64)).0,
+            };
+            (chain, saved_at, sp) = (chain.then(frame.link()), sp, below(interpreter::CALLER_SP));
+            continue;
         }
         sp = sp.wrapping_add(rule.offset());
         if rule.saved() != 0 {

@@ -11,6 +11,7 @@ use crate::{
     lifecycle::register_thread,
     maps::{MUTED, OVERFLOW_TOTALS, RING, borrow, control, lose},
     ring::{fill, push_in_place, wakeup},
+    runtime::{self, Purpose},
     slot, stack, unwind,
 };
 
@@ -81,10 +82,19 @@ pub fn push_release(slot: &mut Slot) {
     }
 }
 
+#[inline(always)]
+fn send_context(wait: &Wait) -> bool {
+    let (is_new, is_on_lock) = (wait.call_site == CallSiteId(0), wait.class.is_synch());
+    runtime::send_context(Purpose { kind: Kind::WAIT, is_new, is_on_lock }, wait.registers.sp)
+}
+
 #[inline(never)]
 fn push_whole(wait: &Wait) -> bool {
     if wait.call_site != CallSiteId(0) {
         return push_in_place(|record| *record = *wait);
+    }
+    if !send_context(wait) {
+        return false;
     }
     let (used, size) = fill();
     let slow = wait.end.since(wait.start).0 >= SLOW_NANOS;
@@ -122,6 +132,7 @@ pub fn push_long_wait(slot: &mut Slot) -> bool {
     // The look-up comes last, or its test may be merged with the others, which the verifier cannot follow.
     if registered
         && used + (WHOLE_STACK as u64) < size / 2
+        && send_context(wait)
         && let Some(record) = borrow(STACK_SCRATCH.get_ptr_mut(0))
     {
         record.wait = *wait;

@@ -18,7 +18,9 @@ use crate::{
     arch::{KERNEL_STACK_SIZE, Regs},
     kernel::{Pointer, offset, opaque, put},
     maps::borrow,
-    ring, stack,
+    ring,
+    runtime::Purpose,
+    stack,
     targets::is_traced,
     task::Task,
     unwind,
@@ -116,9 +118,13 @@ fn find_call_site(wake: &mut Wake, task: Task, woken: Tid, now: Nanos) {
     // These copies give way to all else.
     let (used, size) = ring::fill();
     let sent = used + (DEEP_STACK as u64) < size / 8
-        && stack::push(Kind::WAKER_STACK, DEEP_STACK, |header| {
-            (header.pid, header.tid, header.number) = (wake.pid, wake.tid, woken.0);
-            (header.code_epoch, header.time, header.registers) = (code_epoch, now, registers);
-        });
+        && stack::push(
+            Purpose { kind: Kind::WAKER_STACK, is_new: true, is_on_lock: false },
+            DEEP_STACK,
+            |header| {
+                (header.pid, header.tid, header.number) = (wake.pid, wake.tid, woken.0);
+                (header.code_epoch, header.time, header.registers) = (code_epoch, now, registers);
+            },
+        );
     wake.flags.set(WakeFlags::STACK_SENT, sent);
 }

@@ -176,6 +176,10 @@ pub enum TaskChange {
         tid: Tid,
         ids: UserIds,
     },
+    ThreadRenamed {
+        pid: Pid,
+        tid: Tid,
+    },
     /// The thread may be in a wait that the probes did not see begin.
     ThreadFound {
         tid: Tid,
@@ -231,6 +235,9 @@ pub trait Code {
 /// What other components know of a source's wait.
 pub trait Annotator {
     fn code(&self) -> &impl Code;
+
+    /// Whether a runtime may say more of the process's waits than their instruments do.
+    fn has_runtime(&self, pid: Pid) -> bool;
 
     fn call_site(&mut self, cx: &mut Context, wait: &Wait<'_>) -> CallSite;
 

@@ -50,3 +50,41 @@ impl fmt::Display for Frame {
         self.source.as_ref().map_or(Ok(()), |source| write!(f, " ({source})"))
     }
 }
+
+/// Without the parameters and template arguments of C++ and Rust, which can fill a screen.
+pub fn short_function(name: &str) -> String {
+    const LONGEST: usize = 60;
+    // Go's `main.(*T).f` has no parameters, and `<T as Trait>::f` needs its brackets.
+    let is_kept = name.contains(".(") || name.starts_with('<') || name.contains("operator<");
+    let (mut short, mut depth) = (String::new(), 0usize);
+    for c in name.replace("(anonymous namespace)::", "").replace("operator()", "operator\0").chars()
+    {
+        depth += usize::from(!is_kept && matches!(c, '<' | '('));
+        short.extend((depth == 0).then_some(c));
+        depth = depth.saturating_sub(matches!(c, '>' | ')').into());
+    }
+    let short = short.replace('\0', "()").replace(" const", "");
+    let short = Some(short.trim()).filter(|it| !it.is_empty()).unwrap_or(name);
+    match short.char_indices().nth_back(LONGEST) {
+        Some((at, _)) => format!("…{}", &short[at..]),
+        None => short.to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::short_function;
+
+    #[test]
+    fn a_function_keeps_its_name_and_loses_its_parameters() {
+        for (name, short) in [
+            ("ns::Pool<std::pair<int, int> >::take(int (*)()) const", "ns::Pool::take"),
+            ("main::{lambda()#1}::operator()() const", "main::{lambda#1}::operator()"),
+            ("main.(*Ledger).post", "main.(*Ledger).post"),
+            ("<shop::Till as core::ops::Drop>::drop", "<shop::Till as core::ops::Drop>::drop"),
+            ("(", "("),
+        ] {
+            assert_eq!(short_function(name), short);
+        }
+    }
+}

@@ -25,6 +25,7 @@ mod object_names;
 mod paths;
 mod probe;
 pub mod process;
+pub mod runtimes;
 pub mod serve;
 mod sources;
 pub mod sql;

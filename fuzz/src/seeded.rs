@@ -31,7 +31,7 @@ proptest! {
     }
 
     #[test]
-    fn record(kind in 0..16u8, rest in made_of("\0|\0\0\0\0\0\0\0\0|\0\0\0\0\0\0\0\0\0\0\0\0|\x01|/|..|a", 60)) {
+    fn record(kind in 0..24u8, rest in made_of("\0|\0\0\0\0\0\0\0\0|\0\0\0\0\0\0\0\0\0\0\0\0|\x01|/|..|a", 60)) {
         super::record(&[&[kind][..], &rest].concat());
     }
 

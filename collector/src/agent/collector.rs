@@ -81,6 +81,7 @@ impl Collector {
         }
         self.cx.writer.flush();
         self.components.edges.flush(&mut self.cx);
+        self.components.goroutines.flush(&mut self.cx);
         if is_periodic {
             self.next_period = Nanos(now.0 + PERIOD.0);
             if self.cx.proc.is_out_of_descriptors() {
@@ -146,6 +147,7 @@ impl Collector {
         self.components.control.losses.take_others(&mut self.cx);
         self.cx.writer.age();
         scheduler::take_contention(&mut self.cx);
+        self.components.annotators.stacks.housekeep(&mut self.cx, now);
         let Components { control, annotators, .. } = &mut self.components;
         let hand_over = &mut |cx: &mut _, wait: &_| annotators.stacks.read_ahead(cx, wait);
         control.tracepoints.finish_draining(&mut self.cx, now, hand_over);
@@ -231,6 +233,10 @@ impl Collector {
             Ok(Event::WakerStack(event)) => {
                 self.components.annotators.stacks.take_waker_stack(&mut self.cx, &event);
             }
+            Ok(Event::Context(context, frames)) => {
+                self.components.annotators.stacks.take_context(&self.cx, context, frames)
+            }
+            Ok(Event::Goroutine(event)) => self.components.take_goroutine(&mut self.cx, event),
             Ok(Event::Times(times)) => {
                 self.components.scheduler.take(&mut self.cx, times);
                 self.components.pass_on_remainders(&mut self.cx);
@@ -377,6 +383,7 @@ impl Collector {
         let mut graph = self.cx.writer.copy_graph();
         let now = self.frozen_at.unwrap_or_else(|| self.cx.kernel.now());
         self.components.edges.complete(&self.cx, &mut graph, now);
+        self.components.goroutines.complete(&self.cx, &mut graph, now);
         graph.quotas.clone_from(&self.components.scheduler.quotas);
         graph
     }

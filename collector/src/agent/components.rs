@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use collector_common::{Class, Tid, Token};
+use collector_common::{Class, GoroutineEvent, Pid, Tid, Token};
 
 use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, TaskChange, TaskListener},
@@ -14,6 +14,7 @@ use crate::{
     sources::{
         edges::{self, Edges, PendingId},
         functions::{self, Functions},
+        goroutines::{self, Goroutines},
         locks::{self, Locks},
         requests,
         scheduler::{self, Remainder, Scheduler},
@@ -33,6 +34,7 @@ pub const DECLARATIONS: &[Declaration] = &[
     edges::DECLARATION,
     requests::DECLARATION,
     functions::DECLARATION,
+    goroutines::DECLARATION,
 ];
 
 pub struct Components {
@@ -41,6 +43,7 @@ pub struct Components {
     pub sleepers: Sleepers,
     pub scheduler: Scheduler,
     pub edges: Edges,
+    pub goroutines: Goroutines,
     pub annotators: Annotators,
 }
 
@@ -66,6 +69,7 @@ impl Components {
             sleepers: Sleepers::default(),
             scheduler: Scheduler::default(),
             edges: Edges::default(),
+            goroutines: Goroutines::default(),
             annotators,
         })
     }
@@ -86,7 +90,13 @@ impl Components {
                 let (origin, observed) = self.locks.take(cx, &mut self.annotators, event);
                 self.scheduler.follow_wait(&event.wait, &origin);
                 let hint = locks::hint(event, &origin);
-                self.edges.take_futex_wait(cx, &self.annotators, &event.wait, observed?, hint);
+                self.edges.take_futex_wait(
+                    cx,
+                    &self.annotators,
+                    &event.wait,
+                    observed?,
+                    (hint, origin.meaning),
+                );
                 None
             }
             WaitEvent::Syscall(event) => {
@@ -94,8 +104,9 @@ impl Components {
                 if !matches!(event.wait.class, Class::FAULT | Class::STOPPED) {
                     self.locks.moved_on(cx, event.wait.tid);
                 }
-                let Taken { observed, object, aggregate } =
+                let Taken { observed, origin, object, aggregate } =
                     syscalls::take(cx, &mut self.annotators, event)?;
+                self.scheduler.follow_wait(&event.wait, &origin);
                 let edge = self.edges.take_call(
                     cx,
                     &self.annotators,
@@ -138,9 +149,13 @@ impl Components {
         functions.take(cx, event, |cx| stacks.caller(cx, event.span.pid, event.span.returns_to));
     }
 
+    pub fn take_goroutine(&mut self, cx: &mut Context, event: &GoroutineEvent) {
+        self.goroutines.take(cx, event, |cx| self.annotators.stacks.goroutine_site(cx, event));
+    }
+
     pub fn take_code(&mut self, cx: &mut Context, event: CodeMapping) {
         let pid = event.pid;
-        if let Some(module) = self.annotators.stacks.spaces.take(cx, event) {
+        if let Some(module) = self.annotators.stacks.take_code(cx, event) {
             self.control.uprobes.attach_soon(pid, &module);
         }
     }
@@ -153,6 +168,7 @@ impl TaskListener for Components {
         self.scheduler.on_task_change(cx, change);
         self.pass_on_remainders(cx);
         self.edges.on_task_change(cx, change);
+        self.goroutines.on_task_change(cx, change);
         self.annotators.functions.on_task_change(cx, change);
         self.annotators.stacks.on_task_change(cx, change);
         self.control.on_task_change(self.annotators.code(), change);
@@ -160,6 +176,10 @@ impl TaskListener for Components {
 }
 
 impl Annotator for Annotators {
+    fn has_runtime(&self, pid: Pid) -> bool {
+        self.stacks.runtimes.has(pid)
+    }
+
     fn code(&self) -> &impl Code {
         &self.stacks.spaces
     }

@@ -16,7 +16,7 @@ use crate::{
         scheduler::FirstSleep,
         syscalls::{self, FileLockHolders},
     },
-    store::{Hint, InProgress, IoObject, OwnedSubject},
+    store::{Hint, InProgress, IoObject, OwnedSubject, variables::Variable},
 };
 
 /// A row, with what tells its wait from the thread's next.
@@ -50,7 +50,7 @@ fn may_have_owner(cx: &Context, row: &InProgress) -> bool {
     matches!(
         kind,
         Some(Kind::Synch(SynchKind::Mutex | SynchKind::Rwlock) | Kind::Join | Kind::FileLock)
-    )
+    ) || cx.store.meaning(row.event.site).is_lock()
 }
 
 type Identity = (u32, wire::Registers, u64);
@@ -154,6 +154,21 @@ fn describe(
         WaitEvent::Lock(event) => locks.describe(cx, annotators, event, listed),
         WaitEvent::Syscall(event) => syscalls::describe(cx, annotators, event, object, file_locks),
     }?;
+    if let Some(wait) = cx
+        .store
+        .runtime_wait(row.event.site)
+        .filter(|it| it.meaning.is_lock() && it.instrument.is_some())
+    {
+        let (runtimes, waiter) = (&mut annotators.stacks.runtimes, (row.event.pid, row.event.tid));
+        let owner = runtimes.owner(cx, waiter, &wait, wire::Address(row.event.instance_number()));
+        row.blocker = owner.and_then(|id| locks.thread_with_id(cx, waiter.1, id, listed));
+        if cx.store.variables.get(Variable::RuntimeStatements) != 0 {
+            let blocker =
+                row.blocker.and_then(|tid| Some((cx.writer.tasks().process_of(tid)?, tid)));
+            row.queries =
+                [Some(waiter), blocker].map(|it| runtimes.statement(cx, it?).map(Arc::from));
+        }
+    }
     let blocker = row.blocker.and_then(|tid| cx.writer.tasks().recent_thread_id(tid));
     (row.event.blocker, row.call) = (blocker.unwrap_or_default(), event.wait().call);
     Some(row)
@@ -171,13 +186,22 @@ pub fn examine_first_sleep(cx: &mut Context, components: &mut Components, pid: P
                 let wait = locks.observe_waiting(cx, annotators, event, site);
                 let wait = wait.map(|(wait, lock)| (wait, OwnedSubject::Lock(lock)));
                 let hint = crate::sources::locks::hint(event, &site.origin);
-                FirstSleep { is_idle: site.origin.is_idle(), wait, class, call, hint }
+                FirstSleep { is_idle: site.origin.is_idle_in(class), wait, class, call, hint }
             }
             WaitEvent::Syscall(event) => {
                 let wait = syscalls::observe_waiting(cx, annotators, event, object);
                 let subject = |it: Option<_>| it.map_or(OwnedSubject::None, OwnedSubject::Io);
                 let wait = wait.map(|(wait, object)| (wait, subject(object)));
-                FirstSleep { is_idle: class.is_idle(), wait, class, call, hint: Hint::None }
+                let origin = annotators
+                    .has_runtime(pid)
+                    .then(|| annotators.call_site(cx, &event.wait).origin);
+                FirstSleep {
+                    is_idle: origin.unwrap_or_default().is_idle_in(class),
+                    wait,
+                    class,
+                    call,
+                    hint: Hint::None,
+                }
             }
         })
     });
@@ -210,7 +234,15 @@ fn inspect<R>(
         WaitEvent::Lock(_) => None,
     };
     // What was read belongs to this wait only if the thread is still in it.
-    let again = components.sleepers.current_wait(cx, pid, tid, distrust_slot)?;
-    (identity(&again) == identity(&wait)).then_some(())?;
-    Some((finish(cx, components, &event, object)?, identity(&wait)))
+    let is_still_in_it = |cx: &Context, components: &mut Components| {
+        let again = components.sleepers.current_wait(cx, pid, tid, distrust_slot)?;
+        (identity(&again) == identity(&wait)).then_some(())
+    };
+    is_still_in_it(cx, components)?;
+    let result = finish(cx, components, &event, object)?;
+    // A runtime's frames and its lock's owner are read only then.
+    if components.annotators.has_runtime(pid) {
+        is_still_in_it(cx, components)?;
+    }
+    Some((result, identity(&wait)))
 }

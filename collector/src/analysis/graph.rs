@@ -18,8 +18,13 @@ pub struct PoolId(pub usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PlaceId(pub usize);
 
-/// Gives a place's frames that are no library's, innermost first.
-pub type Places<'a> = &'a dyn Fn(PlaceId) -> Vec<Frame>;
+pub trait Places {
+    /// Those that are no library's, innermost first.
+    fn frames(&self, place: PlaceId) -> Vec<Frame>;
+
+    /// The type and member of the lock on the heap that is waited for there.
+    fn lock_name(&self, place: PlaceId) -> Option<String>;
+}
 
 /// A thread, several that have ended, or a process that is not traced.
 #[derive(Clone, Debug, Default)]
@@ -109,6 +114,10 @@ pub struct Edge {
     pub object: Option<Arc<str>>,
     /// Of a lock in memory.
     pub address: Option<u64>,
+    /// What a runtime calls the lock, or whatever else is waited for: `the GIL`.
+    pub title: Option<Arc<str>>,
+    /// Of a lock that is known only by its call sites: one of them, the same for all of its waits.
+    pub group: Option<PlaceId>,
     pub place: Option<PlaceId>,
     pub stack: Option<PlaceId>,
     pub kernel_function: Option<Arc<str>>,
@@ -122,6 +131,8 @@ pub struct Edge {
     pub count: u64,
     pub time: f64,
     pub longest: f64,
+    /// The sleeps for the same lock just before these, which timeouts ended and which have their own edges.
+    pub timed_out: f64,
     /// The parts of `time` in which the waker was seen to be awake, and in sleeps of its own.
     pub waker_awake: f64,
     pub waker_asleep: Vec<(SleepKey, f64)>,
@@ -139,6 +150,18 @@ pub struct Replies {
     pub time: f64,
     /// For which at least one reply was due.
     pub outstanding: f64,
+}
+
+/// The waits of one process's goroutines for a lock, at one call site.
+#[derive(Clone, Debug)]
+pub struct GoroutineWaits {
+    pub pid: Pid,
+    pub program: Arc<str>,
+    pub title: Arc<str>,
+    pub group: PlaceId,
+    pub place: PlaceId,
+    pub released_at: Option<PlaceId>,
+    pub time: f64,
 }
 
 /// Where a thread was when it was found on a CPU.
@@ -174,6 +197,7 @@ pub struct Graph {
     pub threads: Vec<Thread>,
     pub edges: Vec<Edge>,
     pub replies: Vec<Replies>,
+    pub goroutines: Vec<GoroutineWaits>,
     pub samples: Vec<Samples>,
     pub contenders: Vec<Contender>,
     /// The addresses on which traced processes have accepted connections.

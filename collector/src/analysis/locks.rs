@@ -1,6 +1,6 @@
 //! The findings about locks: which waits were for one, who held it, and what the holder was doing.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use hashbrown::HashSet;
 
@@ -9,7 +9,7 @@ use super::{
     flow::Flow,
     graph::{Edge, Kind, Node, PlaceId, share},
     tally::{Tally, group_by},
-    words::{self, Words, after},
+    words::{self, Words, after, capitalised},
 };
 
 /// The longest chain of locks that is followed to its root.
@@ -38,11 +38,10 @@ pub struct Locks {
 }
 
 /// The processes of one program share a key, since they may share the lock.
-fn key<'g>(
-    flow: &Flow<'g>,
-    edge: &'g Edge,
-) -> (Option<&'g Arc<str>>, Option<&'g Arc<str>>, Option<u64>) {
-    (edge.address.map(|_| &flow.graph[edge.waiter].program), edge.object.as_ref(), edge.address)
+fn key<'g>(flow: &Flow<'g>, edge: &'g Edge) -> impl Ord + use<'g> {
+    let is_in_memory = edge.address.is_some() || edge.title.is_some();
+    let program = is_in_memory.then(|| &flow.graph[edge.waiter].program);
+    (program, &edge.object, edge.address, &edge.title, edge.group)
 }
 
 fn time_of(flow: &Flow<'_>, edges: &[usize]) -> f64 {
@@ -85,9 +84,14 @@ impl Holds {
         for edge in edges.iter().map(|&at| &all[at]) {
             let Some(holder) = edge.waker else { continue };
             let is_queued = |doing| matches!(doing, Doing::Sleeping(at) if key(flow, &all[at]) == key(flow, edge) && !matches!(all[at].kind, Kind::File));
-            let mut own = edge.time;
+            let (mut own, weight) =
+                (edge.time + edge.timed_out, 1.0 + share(edge.timed_out, edge.time));
             for (doing, time) in meanwhile(flow, edge) {
-                if is_queued(doing) { own -= time } else { holds.doing.add(doing, time) }
+                if is_queued(doing) {
+                    own -= time * weight
+                } else {
+                    holds.doing.add(doing, time * weight)
+                }
             }
             holds.holders.add(holder, own);
             holds.places.add((holder, edge.waker_place), own);
@@ -145,7 +149,7 @@ impl Locks {
             group_by((0..all.len()).filter(may_be), |&at| key(flow, &all[at])).into_values();
         let is_lock = |edges: &Vec<usize>| {
             (edges.iter().any(|&at| all[at].kind == Kind::Lock) || is_used_as_lock(flow, edges))
-                && !guards_waiting_for_work(flow, edges)
+                && (all[edges[0]].title.is_some() || !guards_waiting_for_work(flow, edges))
         };
         let (large, small): (Vec<_>, Vec<_>) =
             groups.filter(is_lock).partition(|it| time_of(flow, it) >= graph.floor());
@@ -218,21 +222,28 @@ impl Locks {
     }
 }
 
-fn capitalised(text: &str) -> String {
-    let mut chars = text.chars();
-    chars.next().into_iter().flat_map(char::to_uppercase).chain(chars).collect()
+/// The frames of one call site may tell the lock's name where another's do not.
+fn best_named<'g>(words: Words<'_>, edges: impl Iterator<Item = &'g Edge>) -> Option<&'g Edge> {
+    const MOST_TRIED: usize = 4;
+    let by_place = group_by(edges, |it| it.place);
+    let times: Tally<_> =
+        by_place.iter().map(|(&place, all)| (place, all.iter().map(|it| it.time).sum())).collect();
+    let longest: Vec<_> =
+        times.ranked().iter().take(MOST_TRIED).map(|it| by_place[&it.0][0]).collect();
+    longest.iter().find(|it| words.lock_name(it).is_some()).or(longest.first()).copied()
 }
 
 fn describe(flow: &Flow<'_>, words: Words<'_>, lock: &Lock, time: f64, holds: &Holds) -> Finding {
     let all = &flow.graph.edges;
-    let (first, edges) = (&all[lock.edges[0]], || lock.edges.iter().map(|&at| &all[at]));
+    let edges = || lock.edges.iter().map(|&at| &all[at]);
+    let first = best_named(words, edges()).unwrap_or(&all[lock.edges[0]]);
     let waiters: Tally<_> =
         lock.edges.iter().chain(&lock.behind).map(|&at| (all[at].waiter, all[at].time)).collect();
     let (waiters, source) =
         (waiters.leaders(), words.places(&edges().map(|it| (it.place, it.time)).collect()));
     let name = match lock.instances {
-        1 => words::lock(first),
-        count => format!("{count} locks such as {}", words::lock(first)),
+        1 => words.lock(first),
+        count => format!("{count} locks such as {}", words.lock(first)),
     };
     let mut summary = format!(
         "{} held up {} for {}{}",
@@ -245,7 +256,7 @@ fn describe(flow: &Flow<'_>, words: Words<'_>, lock: &Lock, time: f64, holds: &H
         summary += ", sleeping between failed tries";
     }
     if let Some(&at) = lock.behind.iter().max_by(|&&a, &&b| all[a].time.total_cmp(&all[b].time)) {
-        summary += &format!(", some by way of {}", words::lock(&all[at]));
+        summary += &format!(", some by way of {}", words.lock(&all[at]));
     }
     let holders = holds.holders.leaders();
     let places = holds.places.ranked().into_iter().filter(|it| holders.contains(&it.0.0));
@@ -260,7 +271,7 @@ fn describe(flow: &Flow<'_>, words: Words<'_>, lock: &Lock, time: f64, holds: &H
                 .unwrap_or_else(|| words.how_to_follow(holder))
         ),
     };
-    let object = first.object.as_deref().map(str::to_owned);
+    let object = words.lock_name(first).or(first.title.as_deref().map(str::to_owned));
     Finding {
         object: object.or(first.address.map(|it| format!("{it:#x}"))),
         waiters: words.waiters(&waiters),
@@ -321,7 +332,7 @@ pub fn deadlocks(flow: &Flow<'_>, words: Words<'_>) -> Vec<Finding> {
             match edge.kind {
                 Kind::Event => format!("{waiter} waits{place} for {other} to end"),
                 _ => {
-                    format!("{waiter} waits{place} for {}, which {other} holds", words::lock(edge))
+                    format!("{waiter} waits{place} for {}, which {other} holds", words.lock(edge))
                 }
             }
         };
@@ -343,7 +354,7 @@ pub fn deadlocks(flow: &Flow<'_>, words: Words<'_>) -> Vec<Finding> {
         };
         let holder = cycle[0].waker.and_then(|it| by_waiter.get(&it));
         Finding {
-            object: Some(words::lock(cycle[0])),
+            object: Some(words.lock(cycle[0])),
             waiters: words.waiters(&nodes),
             source: words.place(cycle[0].place),
             blocker: words.blocker(cycle[0].waker.as_slice()),

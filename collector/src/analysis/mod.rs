@@ -3,6 +3,7 @@
 mod dependents;
 mod finding;
 mod flow;
+mod goroutines;
 pub mod graph;
 mod locks;
 mod peers;
@@ -35,7 +36,7 @@ fn largest<T>(items: impl Iterator<Item = T>, time: impl Fn(&T) -> f64, floor: f
 }
 
 /// Most important first.
-pub fn findings(mut graph: Graph, places: Places<'_>) -> Vec<Finding> {
+pub fn findings(mut graph: Graph, places: &dyn Places) -> Vec<Finding> {
     graph.trim();
     let (graph, mut flow) = (&graph, Flow::new(&graph));
     let (locks, peers) = (Locks::find(&flow), Peers::find(&flow));
@@ -47,6 +48,7 @@ pub fn findings(mut graph: Graph, places: Places<'_>) -> Vec<Finding> {
 
     let (words, mut explained) = (Words { graph, places }, Tally::default());
     let mut all = locks.findings(&flow, words, &mut explained);
+    all.extend(goroutines::findings(graph, words));
     all.extend(work::findings(&flow, words, &explained));
     all.extend(sleeps::findings(&flow, &locks, words));
     all.extend(starvation::run_queue(graph, words));

@@ -5,14 +5,26 @@ use proptest::{collection::vec, option, prelude::*, sample::select, test_runner:
 
 use super::{
     Cause, Finding,
-    graph::{Edge, Graph, Kind, Node, PlaceId, PoolId, SleepKey, Thread},
+    graph::{Edge, Graph, Kind, Node, PlaceId, Places, PoolId, SleepKey, Thread},
 };
 use crate::frame::Frame;
 
 const ELAPSED: f64 = 10.0;
 
+struct Numbered;
+
+impl Places for Numbered {
+    fn frames(&self, place: PlaceId) -> Vec<Frame> {
+        vec![Frame::named(format!("f{}", place.0))]
+    }
+
+    fn lock_name(&self, _: PlaceId) -> Option<String> {
+        None
+    }
+}
+
 fn findings(graph: &Graph) -> Vec<Finding> {
-    super::findings(graph.clone(), &|place| vec![Frame::named(format!("f{}", place.0))])
+    super::findings(graph.clone(), &Numbered)
 }
 
 fn add_thread(graph: &mut Graph, pool: usize, cpu: f64) -> Node {

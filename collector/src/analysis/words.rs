@@ -5,7 +5,7 @@ use super::{
     tally::{Tally, group_by},
 };
 use crate::{
-    frame::Frame,
+    frame::{Frame, short_function},
     text::without_numbers,
     units::{grouped, short_time},
 };
@@ -31,26 +31,6 @@ pub fn after(lead: &str, text: Option<&str>) -> String {
     text.map(|text| format!("{lead}{text}")).unwrap_or_default()
 }
 
-/// Without the parameters and template arguments of C++ and Rust, which can fill a screen.
-fn short_function(name: &str) -> String {
-    const LONGEST: usize = 60;
-    // Go's `main.(*T).f` has no parameters, and `<T as Trait>::f` needs its brackets.
-    let is_kept = name.contains(".(") || name.starts_with('<') || name.contains("operator<");
-    let (mut short, mut depth) = (String::new(), 0usize);
-    for c in name.replace("(anonymous namespace)::", "").replace("operator()", "operator\0").chars()
-    {
-        depth += usize::from(!is_kept && matches!(c, '<' | '('));
-        short.extend((depth == 0).then_some(c));
-        depth = depth.saturating_sub(matches!(c, '>' | ')').into());
-    }
-    let short = short.replace('\0', "()").replace(" const", "");
-    let short = Some(short.trim()).filter(|it| !it.is_empty()).unwrap_or(name);
-    match short.char_indices().nth_back(LONGEST) {
-        Some((at, _)) => format!("…{}", &short[at..]),
-        None => short.to_owned(),
-    }
-}
-
 /// `deposit (shop.cpp:8)`
 pub fn frame(frame: &Frame) -> String {
     Frame { function: short_function(&frame.function), source: frame.source.clone() }.to_string()
@@ -59,7 +39,7 @@ pub fn frame(frame: &Frame) -> String {
 #[derive(Clone, Copy)]
 pub struct Words<'a> {
     pub graph: &'a Graph,
-    pub places: Places<'a>,
+    pub places: &'a dyn Places,
 }
 
 impl Words<'_> {
@@ -138,7 +118,7 @@ impl Words<'_> {
     }
 
     pub fn place(self, place: Option<PlaceId>) -> Option<String> {
-        (self.places)(place?).first().map(frame)
+        self.places.frames(place?).first().map(frame)
     }
 
     /// The one or two places with most of the time. Several call sites can be one line.
@@ -158,8 +138,8 @@ impl Words<'_> {
 
     /// With its caller, where that is known, since a sleep or a sync is often in a small helper.
     pub fn place_and_caller(self, edge: &Edge) -> Option<String> {
-        let frames = (self.places)(edge.place?);
-        let stack = edge.stack.map(self.places).unwrap_or_default();
+        let frames = self.places.frames(edge.place?);
+        let stack = edge.stack.map(|it| self.places.frames(it)).unwrap_or_default();
         let own = frames.first()?;
         let caller = frames.get(1).or_else(|| stack.iter().skip_while(|&it| it != own).nth(1));
         let caller = caller.filter(|it| it.source.is_some() && !it.function.contains("operator()"));
@@ -173,9 +153,12 @@ impl Words<'_> {
             Kind::Sleep => "asleep".to_owned(),
             Kind::Stopped => "stopped".to_owned(),
             Kind::Fault => format!("in page faults{}", after(" on ", object)),
-            Kind::Lock => format!("waiting for {}", lock(edge)),
+            Kind::Lock => format!("waiting for {}", self.lock(edge)),
+            _ if let Some(title) = edge.title.as_ref().filter(|_| !edge.kind.is_cause()) => {
+                format!("waiting for {title}")
+            }
             _ if edge.is_by_timer && !edge.kind.is_cause() => "waiting for a timeout".to_owned(),
-            _ if edge.address.is_some() => format!("waiting on {}", lock(edge)),
+            _ if edge.address.is_some() => format!("waiting on {}", self.lock(edge)),
             _ => format!("in {}{}", edge.what, after(" on ", object)),
         }
     }
@@ -186,32 +169,32 @@ impl Words<'_> {
         pid.map(|pid| format!(", which is not traced: add --pid {pid} to follow it"))
             .unwrap_or_default()
     }
-}
-
-/// `mutex ledger_lock`, `the mutex at 0x55d0` or `the lock on /srv/shop.db`.
-pub fn lock(edge: &Edge) -> String {
-    match (&edge.object, edge.address) {
-        (Some(symbol), Some(_)) => format!("{} {symbol}", edge.what),
-        (Some(file), None) => format!("the lock on {file}"),
-        (None, Some(address)) => format!("the {} at {address:#x}", edge.what),
-        (None, None) => format!("a {}", edge.what),
+    /// The symbol or the file, or else the type and member.
+    pub fn lock_name(self, edge: &Edge) -> Option<String> {
+        let on_heap = || self.places.lock_name(edge.place.filter(|_| edge.title.is_none())?);
+        edge.object.as_deref().map(str::to_owned).or_else(on_heap)
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::short_function;
-
-    #[test]
-    fn a_function_keeps_its_name_and_loses_its_parameters() {
-        for (name, short) in [
-            ("ns::Pool<std::pair<int, int> >::take(int (*)()) const", "ns::Pool::take"),
-            ("main::{lambda()#1}::operator()() const", "main::{lambda#1}::operator()"),
-            ("main.(*Ledger).post", "main.(*Ledger).post"),
-            ("<shop::Till as core::ops::Drop>::drop", "<shop::Till as core::ops::Drop>::drop"),
-            ("(", "("),
-        ] {
-            assert_eq!(short_function(name), short);
+    /// `mutex ledger_lock`, `the mutex in deposit`, `the GIL` or `the lock on /srv/shop.db`.
+    pub fn lock(self, edge: &Edge) -> String {
+        let taker = || self.places.frames(edge.place?).into_iter().next();
+        match (self.lock_name(edge), &edge.title, edge.address) {
+            (Some(symbol), _, Some(_)) => format!("{} {symbol}", edge.what),
+            (Some(file), _, None) => format!("the lock on {file}"),
+            (None, Some(title), _) => title.to_string(),
+            _ if edge.kind == Kind::Lock
+                && (edge.address.is_some() || edge.group.is_some())
+                && let Some(it) = taker() =>
+            {
+                format!("the {} in {}", edge.what, short_function(it.without_offset()))
+            }
+            (None, None, Some(address)) => format!("the {} at {address:#x}", edge.what),
+            (None, None, None) => format!("a {}", edge.what),
         }
     }
+}
+
+pub fn capitalised(text: &str) -> String {
+    let mut chars = text.chars();
+    chars.next().into_iter().flat_map(char::to_uppercase).chain(chars).collect()
 }

@@ -170,7 +170,7 @@ fn hottest(words: Words<'_>, samples: &[&Samples]) -> Option<(String, f64)> {
     let stacks: Tally<_> = own.map(|it| (it.stack, it.count as f64)).collect();
     let stacks = stacks.ranked().into_iter().take(MOST_NAMED);
     let frames: Tally<Frame> = stacks
-        .filter_map(|(it, count)| Some(((words.places)(it).into_iter().next()?, count)))
+        .filter_map(|(it, count)| Some((words.places.frames(it).into_iter().next()?, count)))
         .collect();
     let frames = frames.ranked();
     let functions: Tally<_> =

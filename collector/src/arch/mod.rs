@@ -19,6 +19,15 @@ pub const BREAKPOINT: u8 = 0xcc;
 pub const STACK_POINTER: gimli::Register = gimli::X86_64::RSP;
 pub const FRAME_POINTER: gimli::Register = gimli::X86_64::RBP;
 
+/// In the order of `SavedRegisters`.
+pub const SAVED: [gimli::Register; 5] = {
+    use gimli::X86_64 as Dwarf;
+    [Dwarf::RBX, Dwarf::R12, Dwarf::R13, Dwarf::R14, Dwarf::R15]
+};
+
+/// Where glibc's `struct pthread` has the thread's id.
+pub const PTHREAD_TID: u64 = 0x2d0;
+
 /// The CPU's cycle counter.
 pub fn cycles() -> u64 {
     // SAFETY: every x86-64 processor has the instruction, which touches no memory.

@@ -111,6 +111,13 @@ impl Function {
         self.first_safe_from(self.start, &[wanted, &[Register::RSP]].concat(), targets)
     }
 
+    /// The same in Go, with the goroutine, the first argument and the frame pointer intact. A call
+    /// runs it again after the stack has grown.
+    pub fn go_entry_point(&self) -> Option<u64> {
+        let kept = [Register::R14, Register::RAX, Register::RBP, Register::RSP];
+        self.first_safe_from(self.start, &kept, &self.jumps().collect())
+    }
+
     /// The returns of a leaf function that changes neither the stack pointer nor its first
     /// `arguments`. Each call passes exactly one, so they can stand in for an entry that is a loop.
     pub fn leaf_returns(&self, arguments: usize) -> Option<Vec<u64>> {

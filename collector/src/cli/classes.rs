@@ -82,6 +82,11 @@ pub fn short_name(instrument: &str) -> String {
         ["wait", "synch", "mutex", "libc", "internal"] => "mutex (inside libc)".to_owned(),
         ["wait", "synch", "join", ..] => "join".to_owned(),
         ["wait", "synch", kind, _, symbol] => format!("{kind} {symbol}"),
+        ["wait", "runtime", "frames", "lock"] => "lock (no symbol)".to_owned(),
+        ["wait", "runtime", "frames", purpose] => format!("parked ({purpose})"),
+        ["wait", "runtime", "python", "gil"] => "the GIL".to_owned(),
+        ["wait", "runtime", "postgres", kind, event] => format!("{kind} {event}"),
+        ["wait", "runtime", runtime, kind] => format!("{runtime} {kind}"),
         ["wait", "lock", "file", _, call] => format!("file lock ({call})"),
         ["wait", "memory", "os", "fault"] => "page fault".to_owned(),
         ["wait", "ipc", "os", "semaphore"] => "System V semaphore".to_owned(),
@@ -90,4 +95,13 @@ pub fn short_name(instrument: &str) -> String {
         ["wait", "kernel", "os", call] => call.to_owned(),
         _ => instrument.trim_start_matches("wait/").to_owned(),
     }
+}
+
+/// The same with a LOCK_NAME: `mutex Account::mu`, or `mutex in deposit`.
+pub fn lock_name(instrument: &str, name: Option<&str>) -> String {
+    let short = short_name(instrument);
+    short
+        .strip_suffix("(no symbol)")
+        .zip(name)
+        .map_or(short.clone(), |(kind, name)| format!("{kind}{name}"))
 }

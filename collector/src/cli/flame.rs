@@ -20,10 +20,8 @@ use super::{
 };
 use crate::{
     frame::Frame,
-    instrument::Tier,
     model::{
-        CpuSamples, CurrentWait, InstrumentTotals, Load, LockWait, SiteTotals, StackTotals, Stacks,
-        Status, Totals,
+        CpuSamples, CurrentWait, Load, LockWait, RuntimeView, StackTotals, Stacks, Status, Totals,
     },
     sql::Database,
     store::ThreadState,
@@ -160,22 +158,23 @@ fn read_instruments(
     view: View,
 ) -> Result<BTreeMap<String, Instrument>> {
     // From the finest to the coarsest, so that a running agent's totals are never short of their parts.
+    let runtimes = RuntimeView::read(database)?;
     let (by_stack, lock_waits) = (StackTotals::all(database)?, LockWait::all(database)?);
     let uptime = Status::read(database)?.uptime;
     let (by_site, current) =
-        (SiteTotals::all(database)?, CurrentWait::with_totals(database, uptime)?);
-    let (ended, stacks) = (InstrumentTotals::used(database, Tier::Wait)?, Stacks::read(database)?);
+        (runtimes.sites(database)?, CurrentWait::with_totals(database, uptime)?);
+    let (ended, stacks) = (runtimes.instruments(database)?, Stacks::read(database)?);
     let time =
         |it: &Totals| if view == View::OffCpu { it.asleep.unwrap_or_default() } else { it.time };
 
     let mut all = BTreeMap::<_, Instrument>::new();
     for row in by_stack {
         let mut frames = stacks.frames(&row.stack).unwrap_or_else(no_stack);
+        let name = runtimes.name_of_stack(&row.event_name, &frames);
         if let Some(function) = row.kernel_function.filter(|_| view == View::OffCpu) {
             frames.insert(0, Frame::named(format!("[kernel: {function}]")));
         }
-        *all.entry(row.event_name).or_default().stacks.entry(frames).or_default() +=
-            time(&row.totals);
+        *all.entry(name).or_default().stacks.entry(frames).or_default() += time(&row.totals);
     }
     for row in by_site {
         all.entry(row.event_name)

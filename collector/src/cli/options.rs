@@ -122,7 +122,7 @@ pub struct Tracing {
     /// Trace only the calls that sleep, which is cheap enough to leave on
     #[arg(long)]
     light: bool,
-    /// Also count the calls that do not block, and hold times: mutex, rwlock, cond, sem, futex, file, socket or all
+    /// Also count the calls that do not block, and hold times: mutex, rwlock, cond, sem, futex, file, socket or all; go adds the waits of goroutines
     #[arg(long, value_name = "FAMILY,...")]
     uprobes: Vec<String>,
     /// Trace a function: wait/..., stage/... or statement/...=MODULE:FUNCTION[,object=argN][,text=argN]

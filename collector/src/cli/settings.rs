@@ -99,6 +99,11 @@ impl Settings {
     /// A list with commas.
     pub fn add_uprobes(&mut self, list: &str) -> Result<()> {
         for name in list.split(',').map(str::trim) {
+            // It is no family of libc's, and costs too much for `all` to include it.
+            if name.eq_ignore_ascii_case("go") {
+                self.variables.push((Variable::GoroutineWaits, 1));
+                continue;
+            }
             let chosen = |family: &Family| {
                 ["all", family.name()].iter().any(|it| it.eq_ignore_ascii_case(name))
             };

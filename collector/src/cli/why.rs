@@ -18,7 +18,7 @@ use super::{
     targets::Choice,
 };
 use crate::{
-    model::{CurrentWait, Finding, Load, SetupLimits, Status, Tasks},
+    model::{CurrentWait, Finding, Load, RuntimeView, SetupLimits, Status, Tasks},
     sql::Database,
     store::variables::{Variable, Variables},
     text::printable,
@@ -169,6 +169,7 @@ fn caveats(database: &mut dyn Database, status: &Status, findings: usize) -> Res
     notes.extend((!lost.is_empty()).then(|| {
         format!("Some detail was lost ({}), so a cause may be missing.", lost.join(", "))
     }));
+    notes.extend(RuntimeView::refusals(database)?);
     let left_out = limits.disabled_instruments
         + limits.untimed_instruments
         + limits.disabled_consumers

@@ -10,7 +10,10 @@ mod wake;
 use std::fmt;
 
 use bytemuck::Pod;
-use collector_common::{self as wire, Kind, Request, Span, SpanFlags, StackCopy, ThreadTimes};
+use collector_common::{
+    self as wire, GoroutineEvent, Kind, Request, RuntimeFrame, Span, SpanFlags, StackCopy,
+    ThreadContext, ThreadTimes,
+};
 
 pub use self::{
     compact::{CompactEvent, CompactSleep, SleepKey},
@@ -37,6 +40,8 @@ pub enum Event<'a> {
     WakerStack(WakerStack<'a>),
     Times(&'a ThreadTimes),
     Request(&'a Request),
+    Context(&'a ThreadContext, &'a [RuntimeFrame]),
+    Goroutine(&'a GoroutineEvent),
 }
 
 /// A thread has hit a probe on a function that the user has named.
@@ -108,6 +113,13 @@ impl<'a> Event<'a> {
                 }
             }
             Kind::THREAD_TIMES => Self::Times(split(bytes)?.0),
+            Kind::THREAD_CONTEXT => {
+                let (context, frames) = split::<ThreadContext>(bytes)?;
+                let frames =
+                    frames.get(..usize::from(context.count) * size_of::<RuntimeFrame>())?;
+                Self::Context(context, bytemuck::try_cast_slice(frames).ok()?)
+            }
+            Kind::GOROUTINE => Self::Goroutine(split(bytes)?.0),
             Kind::REQUEST => Self::Request(split(bytes)?.0),
             _ => Self::Task(TaskEvent::decode(split(bytes)?.0)?),
         })

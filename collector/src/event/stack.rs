@@ -1,6 +1,6 @@
 //! Copies of a stack that come in records of their own.
 
-use collector_common::{CallNumber, Mode, StackCopy, Tid, Token, Wait};
+use collector_common::{CallNumber, Kind, Mode, StackCopy, Tid, Token, Wait};
 
 use super::{Sampled, StackSample};
 
@@ -42,6 +42,9 @@ fn sample<'a>(header: &StackCopy, bytes: &'a [u8]) -> StackSample<'a> {
         bytes,
         is_whole: true,
         is_at_return: false,
+        is_interrupted: header.kind == Kind::CPU_SAMPLE && header.mode != Mode::CALL,
+        kind: header.kind,
+        lock: Some(header.futex).filter(|it| it.0 != 0),
         sampled: Sampled::ByProbe { call_site: None, code_epoch },
     }
 }

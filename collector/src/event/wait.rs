@@ -53,6 +53,12 @@ pub struct StackSample<'a> {
     /// Taken by a uprobe, with the registers set as if its function had returned.
     pub is_at_return: bool,
     pub sampled: Sampled,
+    /// The thread was running its own code.
+    pub is_interrupted: bool,
+    /// The kind of its record.
+    pub kind: wire::Kind,
+    /// An address within the lock that the thread waits for.
+    pub lock: Option<Address>,
 }
 
 #[derive(Clone, Copy)]
@@ -220,6 +226,11 @@ impl<'a> WaitEvent<'a> {
                 is_whole: flags.contains(WaitFlags::WHOLE_STACK),
                 is_at_return: is_probed,
                 sampled,
+                is_interrupted: false,
+                kind: wire::Kind::WAIT,
+                lock: class
+                    .is_synch()
+                    .then(|| if is_probed { record.lock().lock } else { record.lock().word }),
             },
         };
         if !class.is_synch() {

@@ -163,6 +163,9 @@ const fn class(
 /// How the name of each other system call's instrument begins.
 pub const OTHER_CALLS: &str = "wait/kernel/os/";
 
+/// How the commands name a wait that only its frames tell from others. No table has such a name.
+pub const BY_FRAMES: &str = "wait/runtime/frames/";
+
 #[rustfmt::skip]
 const CLASSES: &[WaitClass] = {
     use {Idleness::{Busy, Idle, UsuallyIdle}, Resource::{Condition, Event, Futex, Io, Lock}};
@@ -172,6 +175,10 @@ const CLASSES: &[WaitClass] = {
         class("wait/synch/sem/", "semaphores", Lock, Busy),
         class("wait/synch/barrier/", "barriers", Lock, Busy),
         class("wait/lock/file/", "file locks", Lock, Busy),
+        class("wait/runtime/frames/lock", "futex locks", Lock, Busy),
+        class(BY_FRAMES, "parked threads", Event, UsuallyIdle),
+        class("wait/runtime/go/", "goroutines' locks", Lock, Busy),
+        class("wait/runtime/", "the runtime's locks", Lock, Busy),
         class("wait/synch/futex/", "other futexes", Futex, Busy),
         class("wait/io/file/", "file I/O", Io(IoKind::File), Busy),
         class("wait/io/socket/", "socket I/O", Io(IoKind::Socket), Busy),

@@ -7,6 +7,7 @@ mod events;
 mod findings;
 mod io;
 mod row;
+mod runtimes;
 mod stacks;
 mod status;
 mod summaries;
@@ -18,6 +19,7 @@ pub use self::{
     events::Event,
     findings::{Finding, WaitEdge},
     io::{FileCalls, IoTotals, OtherObject},
+    runtimes::RuntimeView,
     stacks::Stacks,
     status::{ProbeGap, SetupLimits, Status},
     summaries::{

@@ -5,7 +5,7 @@ use collector_common::Pid;
 use serde::Deserialize;
 
 use super::{
-    row::{if_scheduled, or_default, select, yes},
+    row::{has_table, if_scheduled, or_default, select, yes},
     stacks::StackRef,
 };
 use crate::{instrument::Tier, sql::Database, store::ThreadId, units::Picos};
@@ -38,6 +38,14 @@ impl Totals {
         self.asleep = [self.asleep, other.asleep].into_iter().flatten().reduce(|a, b| a + b);
     }
 
+    /// Leaves the maximum as it is.
+    pub fn remove(&mut self, part: &Self) {
+        (self.count, self.time) =
+            (self.count.saturating_sub(part.count), self.time.since(part.time));
+        self.slept = self.slept.map(|it| it.saturating_sub(part.slept.unwrap_or(0)));
+        self.asleep = self.asleep.map(|it| it.since(part.asleep.unwrap_or_default()));
+    }
+
     /// A wait from before the attach adds time and no count.
     pub fn is_used(&self) -> bool {
         self.count > 0 || self.time > Picos(0)
@@ -60,6 +68,29 @@ pub struct InstrumentTotals {
 }
 
 impl InstrumentTotals {
+    /// With no quantiles.
+    pub(super) fn new(event_name: String, totals: Totals) -> Self {
+        let [quantile_50, quantile_95, quantile_99, quantile_999] = [None; _];
+        Self {
+            event_name,
+            totals,
+            quantile_50,
+            quantile_95,
+            quantile_99,
+            quantile_999,
+            enabled: true,
+            timed: true,
+        }
+    }
+
+    pub(super) fn replace(&mut self, totals: Totals) {
+        *self = Self {
+            enabled: self.enabled,
+            timed: self.timed,
+            ..Self::new(self.event_name.clone(), totals)
+        };
+    }
+
     pub fn all(database: &mut dyn Database, tier: Tier) -> Result<Vec<Self>> {
         let blocked =
             if tier == Tier::Wait { if_scheduled(database, BLOCKED)? } else { String::new() };
@@ -100,9 +131,10 @@ impl Bucket {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 pub struct SiteTotals {
     pub event_name: String,
+    pub lock_name: Option<String>,
     pub source: Option<String>,
     #[serde(flatten)]
     pub totals: Totals,
@@ -111,13 +143,7 @@ pub struct SiteTotals {
 impl SiteTotals {
     /// Longest first.
     pub fn all(database: &mut dyn Database) -> Result<Vec<Self>> {
-        let blocked = if_scheduled(database, BLOCKED)?;
-        select(
-            database,
-            &format!(
-                "SELECT EVENT_NAME, SOURCE, {TOTALS}{blocked} FROM events_waits_summary_by_source {LONGEST_FIRST}"
-            ),
-        )
+        select(database, &format!("SELECT * FROM events_waits_summary_by_source {LONGEST_FIRST}"))
     }
 }
 
@@ -161,6 +187,7 @@ impl ThreadTotals {
 #[derive(Deserialize)]
 pub struct LockTotals {
     pub event_name: String,
+    pub lock_name: Option<String>,
     pub pid: Option<Pid>,
     pub object_instance_begin: u64,
     /// Of its longest wait.
@@ -171,8 +198,9 @@ pub struct LockTotals {
 
 impl LockTotals {
     pub fn all(database: &mut dyn Database) -> Result<Vec<Self>> {
+        let name = if has_table(database, "runtimes")? { ", LOCK_NAME" } else { "" };
         let sql = format!(
-            "SELECT EVENT_NAME, PID, OBJECT_INSTANCE_BEGIN, SOURCE, {TOTALS} \
+            "SELECT EVENT_NAME, PID, OBJECT_INSTANCE_BEGIN, SOURCE, {TOTALS}{name} \
              FROM events_waits_summary_by_instance WHERE EVENT_NAME LIKE 'wait/synch/%'"
         );
         select(database, &sql)

@@ -7,7 +7,8 @@ use collector_common::{Pid, Tid};
 use serde::Deserialize;
 
 use super::{
-    row::{if_scheduled, or_default, select, yes},
+    row::{has_table, if_scheduled, or_default, select, yes},
+    runtimes::Purpose,
     stacks::StackRef,
     summaries::Totals,
     times::ThreadStates,
@@ -33,18 +34,25 @@ pub struct CurrentWait {
     /// Whether its instrument is.
     #[serde(deserialize_with = "yes")]
     pub timed: bool,
+    #[serde(flatten)]
+    purpose: Purpose,
 }
 
 impl CurrentWait {
     /// Longest first, which is those with no start.
     pub fn all(database: &mut dyn Database) -> Result<Vec<Self>> {
-        let blocked = if_scheduled(database, "TIMER_BLOCKED")?;
+        let mut newer = if_scheduled(database, "TIMER_BLOCKED")?;
+        newer.extend(has_table(database, "runtimes")?.then_some(", RUNTIME_EVENT_NAME, PURPOSE"));
         let sql = format!(
             "SELECT EVENT_NAME, THREAD_ID, THREAD_OS_ID, PID, OPERATION, OBJECT_NAME, OBJECT_INSTANCE_BEGIN, SOURCE, \
-            TIMER_ELAPSED, BLOCKING_THREAD_ID, TIMED{blocked} FROM events_waits_current JOIN setup_instruments ON NAME = EVENT_NAME COLLATE BINARY \
+            TIMER_ELAPSED, BLOCKING_THREAD_ID, TIMED{newer} FROM events_waits_current JOIN setup_instruments ON NAME = EVENT_NAME COLLATE BINARY \
             WHERE END_EVENT_ID IS NULL ORDER BY TIMER_ELAPSED IS NOT NULL, TIMER_ELAPSED DESC"
         );
-        select(database, &sql)
+        let renamed = |it: Self| Self {
+            event_name: it.purpose.name(&it.event_name).unwrap_or(it.event_name),
+            ..it
+        };
+        Ok(select(database, &sql)?.into_iter().map(renamed).collect())
     }
 
     /// Each with its totals so far, which have no count. They go back no further than the thread's
@@ -81,6 +89,9 @@ pub struct LockWait {
     pub stack: StackRef,
     /// Shared by the threads of one cycle.
     pub deadlock_id: Option<u64>,
+    pub lock_name: Option<String>,
+    #[serde(flatten)]
+    purpose: Purpose,
 }
 
 impl LockWait {
@@ -88,10 +99,18 @@ impl LockWait {
     pub fn all(database: &mut dyn Database) -> Result<Vec<Self>> {
         let sql = "SELECT w.*, d.DEADLOCK_ID FROM lock_waits w LEFT JOIN deadlocks d USING (WAITING_THREAD_ID) \
             ORDER BY d.DEADLOCK_ID IS NULL, d.DEADLOCK_ID, w.WAITING_THREAD_OS_ID";
-        select(database, sql)
+        Self::select(database, sql)
     }
 
     pub fn deadlocked(database: &mut dyn Database) -> Result<Vec<Self>> {
-        select(database, "SELECT * FROM deadlocks ORDER BY DEADLOCK_ID, WAITING_THREAD_OS_ID")
+        Self::select(database, "SELECT * FROM deadlocks ORDER BY DEADLOCK_ID, WAITING_THREAD_OS_ID")
+    }
+
+    fn select(database: &mut dyn Database, sql: &str) -> Result<Vec<Self>> {
+        let renamed = |it: Self| Self {
+            event_name: it.purpose.name(&it.event_name).unwrap_or(it.event_name),
+            ..it
+        };
+        Ok(select(database, sql)?.into_iter().map(renamed).collect())
     }
 }

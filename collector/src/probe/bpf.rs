@@ -13,8 +13,8 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use collector_common::{
-    ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Namespace, Nanos, Pid, Slot,
-    ThreadTimes, Tid, UnwindRule, WakerName,
+    ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Namespace, Nanos, Pid,
+    RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule, WakerName,
 };
 
 use super::{
@@ -43,6 +43,7 @@ pub struct Bpf {
     unwind_cache: Mapped,
     slots: Slots,
     muted: HashMap<MapData, u32, u8>,
+    runtimes: HashMap<MapData, u32, Plain<RuntimeLayout>>,
     losses: Mapped,
     waker_names: Mapped,
     overflow: OverflowReader,
@@ -68,6 +69,7 @@ impl Bpf {
             unwind_cache: share(ebpf, "UNWIND_CACHE")?,
             slots: Slots::new(share(ebpf, "QUICK_SLOTS")?, take(ebpf, "SLOTS")?),
             muted: take(ebpf, "MUTED")?,
+            runtimes: take(ebpf, "RUNTIMES")?,
             losses: share(ebpf, "LOSSES")?,
             waker_names: share(ebpf, "WAKER_NAMES")?,
             overflow: OverflowReader::new(take(ebpf, "OVERFLOW_TOTALS")?),
@@ -186,6 +188,13 @@ impl Kernel for Bpf {
 
     fn clear_unwind_rules(&self) {
         self.unwind_cache.words().iter().for_each(|rule| rule.store(UnwindRule::EMPTY.0, Relaxed));
+    }
+
+    fn set_runtime(&mut self, pid: Pid, layout: Option<RuntimeLayout>) -> bool {
+        match layout {
+            Some(layout) => self.runtimes.insert(pid.0, Plain(layout), 0).is_ok(),
+            None => self.runtimes.remove(&pid.0).is_ok(),
+        }
     }
 
     fn slot(&self, tid: Tid) -> Option<Slot> {

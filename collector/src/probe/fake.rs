@@ -8,8 +8,8 @@ use std::{
 use anyhow::Result;
 use bytemuck::Pod;
 use collector_common::{
-    ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Nanos, Pid, Slot,
-    ThreadTimes, Tid, UnwindRule,
+    ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Nanos, Pid, RuntimeLayout,
+    Slot, ThreadTimes, Tid, UnwindRule,
 };
 
 use super::kernel::{Kernel, MapMemory, Ring};
@@ -88,6 +88,10 @@ impl Kernel for FakeKernel {
     fn cache_unwind_rule(&self, _: ChainHash, _: UnwindRule) {}
 
     fn clear_unwind_rules(&self) {}
+
+    fn set_runtime(&mut self, _: Pid, _: Option<RuntimeLayout>) -> bool {
+        true
+    }
 
     fn slot(&self, tid: Tid) -> Option<Slot> {
         self.state().slots.get(&tid).copied()

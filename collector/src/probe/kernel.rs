@@ -3,7 +3,7 @@
 use anyhow::Result;
 use collector_common::{
     ChainHash, Class, Contention, Control, Direction, KernelAddress, ListedThread, Loss, Nanos,
-    Pid, Slot, ThreadTimes, Tid, UnwindRule,
+    Pid, RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule,
 };
 
 pub trait Kernel: Send {
@@ -34,6 +34,9 @@ pub trait Kernel: Send {
     fn cache_unwind_rule(&self, chain: ChainHash, rule: UnwindRule);
 
     fn clear_unwind_rules(&self);
+
+    /// Tells the probes where a process keeps its runtime's state. False if there is no room.
+    fn set_runtime(&mut self, pid: Pid, layout: Option<RuntimeLayout>) -> bool;
 
     /// A copy that may be torn, since a probe may be writing the slot.
     fn slot(&self, tid: Tid) -> Option<Slot>;

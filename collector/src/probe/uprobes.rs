@@ -5,7 +5,7 @@ use std::{fs::File, num::NonZeroU32, os::fd::AsRawFd as _};
 use anyhow::{Context as _, Result};
 use aya::programs::UProbe;
 use aya::programs::uprobe::{UProbeAttachPoint, UProbeLink, UProbeScope};
-use collector_common::{LibraryCookie, SpanCookie, Tid};
+use collector_common::{GoPoint, LibraryCookie, SpanCookie, Tid};
 
 use super::load::{Programs, program};
 
@@ -13,6 +13,7 @@ use super::load::{Programs, program};
 pub enum Cookie {
     Library(LibraryCookie),
     Span(SpanCookie),
+    Go(GoPoint),
 }
 
 /// Dropping it takes the probe off, which takes the kernel about 0.1 s.
@@ -34,6 +35,7 @@ impl Programs {
         let path = format!("/proc/self/fd/{}", file.as_raw_fd());
         let (name, cookie) = match cookie {
             Cookie::Library(cookie) => ("library_call", bytemuck::must_cast(cookie)),
+            Cookie::Go(point) => ("goroutine", point.0.into()),
             Cookie::Span(cookie) => ("named_function", bytemuck::must_cast(cookie)),
         };
         let mut ebpf = self.lock();

@@ -38,6 +38,11 @@ impl MemoryBudget {
         self.pending.store(0, Relaxed);
     }
 
+    /// Nothing of what was read is kept.
+    pub(super) fn release(&self) {
+        self.pending.store(0, Relaxed);
+    }
+
     pub(super) fn lose(&self) {
         (self.on_loss)();
     }

@@ -1,4 +1,4 @@
-//! Call sites and stack traces. They are named when read, since that may load debug information.
+//! Call sites. They are named when read, since that may load debug information.
 
 mod cgo;
 
@@ -34,7 +34,7 @@ impl CallLocation {
     }
 
     fn calls(&self) -> Vec<Call> {
-        self.module.lines().map(|lines| lines.at(self.address)).unwrap_or_default()
+        self.module.calls_at(self.address)
     }
 
     /// `function+0x1c`, else `module+0x1a2b`.
@@ -90,7 +90,7 @@ impl CallLocation {
     }
 
     /// Without lines it is the function itself, if that `is_own`.
-    fn inlined_own_frames(&self, is_own: bool) -> Vec<Frame> {
+    pub(super) fn inlined_own_frames(&self, is_own: bool) -> Vec<Frame> {
         let calls = self.calls();
         if calls.is_empty() && is_own {
             return vec![Frame::named(self.offset())];
@@ -117,51 +117,8 @@ impl CallLocation {
     }
 
     /// Each function that is inlined here, and then the one that holds them.
-    fn frames(&self) -> Vec<Frame> {
+    pub(super) fn frames(&self) -> Vec<Frame> {
         let frames: Vec<_> = self.calls().into_iter().map(|it| self.frame(it)).collect();
         if frames.is_empty() { vec![Frame::named(self.offset())] } else { frames }
-    }
-}
-
-pub struct StackTrace {
-    /// Innermost first, each with whether it may be the user's own code.
-    calls: Box<[(CallLocation, bool)]>,
-    starts_unmapped: bool,
-    /// The copy of the stack, or the unwind tables, ended before the thread's first function.
-    is_cut: bool,
-    frames: OnceLock<Box<[Frame]>>,
-    own_frames: OnceLock<Box<[Frame]>>,
-    text: OnceLock<String>,
-}
-
-impl StackTrace {
-    /// See [`super::Trace`].
-    pub fn new(calls: Box<[(CallLocation, bool)]>, starts_unmapped: bool, is_cut: bool) -> Self {
-        let (frames, own_frames, text) = Default::default();
-        Self { calls, starts_unmapped, is_cut, frames, own_frames, text }
-    }
-
-    pub fn frames(&self) -> &[Frame] {
-        self.frames.get_or_init(|| {
-            let frames = self.calls.iter().flat_map(|(call, _)| call.frames());
-            let top = self.starts_unmapped.then(Frame::unmapped);
-            top.into_iter().chain(frames).chain(self.is_cut.then(Frame::ellipsis)).collect()
-        })
-    }
-
-    pub fn own_frames(&self) -> &[Frame] {
-        self.own_frames.get_or_init(|| {
-            // Only a library calls the vDSO.
-            let is_in_jit = self.starts_unmapped && self.calls.first().is_none_or(|it| it.1);
-            let own =
-                self.calls.iter().filter(|it| it.1).flat_map(|it| it.0.inlined_own_frames(true));
-            is_in_jit.then(Frame::unmapped).into_iter().chain(own).collect()
-        })
-    }
-
-    pub fn text(&self) -> &str {
-        self.text.get_or_init(|| {
-            self.frames().iter().map(Frame::to_string).collect::<Vec<_>>().join(Frame::SEPARATOR)
-        })
     }
 }

@@ -1,15 +1,18 @@
 //! Source lines from DWARF.
 
 mod split;
+mod types;
 mod units;
+mod variables;
 
 use std::sync::{Arc, Mutex};
 
 use addr2line::{LookupContinuation as _, LookupResult};
-use gimli::{Dwarf, EndianArcSlice, LittleEndian, SectionId};
+use gimli::{Dwarf, EndianArcSlice, LittleEndian, LocationLists, SectionId};
 
 use self::split::SplitUnits;
 pub use self::units::{DwarfFile, UnitVisitor, visit_units};
+pub use self::variables::FrameState;
 use super::{MemoryBudget, debug_file::Surroundings, elf::Elf, symbols::demangle, wrappers};
 
 type Reader = EndianArcSlice<LittleEndian>;
@@ -85,6 +88,8 @@ pub struct Lines {
 struct State {
     context: addr2line::Context<Reader>,
     split: SplitUnits,
+    /// Read for the first lock that is named.
+    locations: Option<LocationLists<Reader>>,
     kept: Kept,
 }
 
@@ -109,7 +114,7 @@ impl Lines {
         kept.add(loader.bytes);
         let split = SplitUnits::new(elf, surroundings);
         Some(Self {
-            state: Mutex::new(State { context: context.ok()?, split, kept }),
+            state: Mutex::new(State { context: context.ok()?, split, locations: None, kept }),
             is_go: elf.is_go(),
         })
     }
@@ -118,7 +123,7 @@ impl Lines {
     pub fn at(&self, address: u64) -> Vec<Call> {
         let mut calls = Vec::new();
         let Ok(mut state) = self.state.lock() else { return calls };
-        let State { context, split, kept } = &mut *state;
+        let State { context, split, kept, .. } = &mut *state;
         let mut lookup = context.find_frames(address);
         let mut frames = loop {
             lookup = match lookup {

@@ -3,6 +3,7 @@
 use std::{
     collections::HashMap,
     fs::{File, Metadata},
+    ops::Range,
     os::unix::fs::MetadataExt as _,
     path::{Path, PathBuf},
     sync::{Arc, OnceLock, Weak},
@@ -16,8 +17,9 @@ use super::{
     debug_file::Surroundings,
     elf::Elf,
     glibc::Glibc,
+    go_table::GoTable,
     library_points::LibraryFunction,
-    lines::{self, Lines, UnitVisitor},
+    lines::{self, Call, Lines, UnitVisitor},
     symbols::Symbols,
     unwind::UnwindTable,
     wrappers::{self, Interposers},
@@ -48,6 +50,7 @@ pub struct Module {
     unwind: OnceLock<UnwindTable>,
     glibc: OnceLock<Option<Glibc>>,
     lines: OnceLock<Option<Lines>>,
+    go_table: OnceLock<Option<GoTable>>,
     interposers: OnceLock<Interposers>,
     pub(super) library_points: OnceLock<Vec<LibraryFunction>>,
     budget: Arc<MemoryBudget>,
@@ -72,6 +75,7 @@ impl Module {
             unwind: OnceLock::new(),
             glibc: OnceLock::new(),
             lines: OnceLock::new(),
+            go_table: OnceLock::new(),
             interposers: OnceLock::new(),
             library_points: OnceLock::new(),
             budget: Arc::clone(budget),
@@ -105,6 +109,9 @@ impl Module {
             let debug = stripped.then(|| self.debug_file(own)).flatten();
             match debug.filter(|it| it.section(".symtab").is_some()) {
                 Some(debug) => Symbols::read(debug),
+                None if stripped && let Some(table) = self.go_table() => {
+                    Symbols::read(own).with_functions(table.functions())
+                }
                 None if stripped => Symbols::read(own).with_mini_debug_info(own),
                 None => Symbols::read(own),
             }
@@ -116,8 +123,53 @@ impl Module {
         self.load(&self.unwind, UnwindTable::read, UnwindTable::bytes)
     }
 
+    fn go_table(&self) -> Option<&GoTable> {
+        self.is_go().then_some(())?;
+        self.load(&self.go_table, GoTable::read, |it| it.as_ref().map_or(0, GoTable::bytes))
+            .as_ref()
+    }
+
+    /// The functions at `address`, innermost first. Slow, like [`Self::lines`].
+    pub(super) fn calls_at(&self, address: u64) -> Vec<Call> {
+        let by_go = || self.go_table().map(|table| table.calls_at(address));
+        self.lines().map(|lines| lines.at(address)).or_else(by_go).unwrap_or_default()
+    }
+
+    /// Whether the code at `address` is where a thread begins.
+    pub fn is_outermost(&self, address: u64) -> bool {
+        self.unwind().is_outermost(address)
+    }
+
+    pub fn is_musl(&self) -> bool {
+        self.name.starts_with("ld-musl") || self.name.starts_with("libc.musl")
+    }
+
+    /// The address of a function or an object.
+    pub fn symbol_address(&self, name: &str) -> Option<u64> {
+        self.symbols().named(name).next().map(|it| it.address)
+    }
+
+    pub fn section(&self, name: &str) -> Option<Vec<u8>> {
+        let bytes = self.elf.as_ref()?.read_section(name);
+        self.budget.release();
+        bytes
+    }
+
+    /// Bytes as they are in its file.
+    pub fn bytes_at(&self, address: u64, len: u64) -> Option<Vec<u8>> {
+        self.elf.as_ref()?.read_at(address, len)
+    }
+
+    /// Where a uprobe can go at the entry of a Go function, with that function's code.
+    pub fn go_entry_point(&self, name: &str) -> Option<(u64, Range<u64>)> {
+        // Older releases pass arguments on the stack, and have tables that are not read.
+        GoTable::is_in(self.elf.as_ref()?).then_some(())?;
+        let function = self.function(self.symbol_address(name)?)?;
+        Some((function.go_entry_point()?, function.range()))
+    }
+
     /// The file that has its DWARF.
-    fn dwarf_file(&self) -> Option<&Elf> {
+    pub(super) fn dwarf_file(&self) -> Option<&Elf> {
         let has_dwarf = |elf: &&Elf| elf.section(".debug_info").is_some();
         let own = self.elf.as_ref()?;
         Some(own).filter(has_dwarf).or_else(|| self.debug_file(own).filter(has_dwarf))
@@ -169,7 +221,7 @@ impl Module {
             || self.elf.as_ref().is_some_and(|it| it.interpreter.is_none() && it.entry != 0)
     }
 
-    pub(super) fn is_go(&self) -> bool {
+    pub fn is_go(&self) -> bool {
         self.elf.as_ref().is_some_and(Elf::is_go)
     }
 
@@ -210,6 +262,9 @@ impl Module {
 impl Drop for Module {
     fn drop(&mut self) {
         self.budget.meter.free(self.symbols.get().map_or(0, Symbols::bytes));
+        self.budget
+            .meter
+            .free(self.go_table.get().and_then(Option::as_ref).map_or(0, GoTable::bytes));
         self.budget.meter.free(self.unwind.get().map_or(0, UnwindTable::bytes));
         self.budget.meter.free(self.interposers.get().map_or(0, Interposers::bytes));
     }

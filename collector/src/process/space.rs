@@ -5,7 +5,7 @@ mod frame;
 
 use std::{ops::Range, sync::Arc};
 
-use collector_common::{Address, Nanos, Op, Registers, Tid};
+use collector_common::{Address, Class, Nanos, Op, Registers, Tid};
 use hashbrown::HashMap;
 
 use self::{
@@ -17,7 +17,7 @@ use super::{
     glibc::Purpose,
     unwind::{Stack, Step},
 };
-use crate::instrument::SynchKind;
+use crate::instrument::{LockIdentity, Meaning, SynchKind};
 
 const MAX_FRAMES: usize = 64;
 /// A JIT compiler could supply new addresses without end.
@@ -42,6 +42,8 @@ pub struct Origin {
     pub cond_wrefs: Option<u64>,
     /// By the innermost function that tells.
     pub parking: Option<Parking>,
+    /// By those frames, or by a runtime's.
+    pub meaning: Meaning,
 }
 
 /// The calls on a stack.
@@ -172,7 +174,7 @@ impl AddressSpace {
             let ip = Address(registers.ip.0.wrapping_sub(1));
             let Some(frame) = self.frame(ip) else { break End::Unknown };
             if frame.role != Role::Caller {
-                origin.parking = origin.parking.or(frame.parking);
+                origin.parking = Parking::refine(origin.parking, frame.parking);
             }
             in_libc &= frame.role == Role::Libc;
             if in_libc {
@@ -191,6 +193,9 @@ impl AddressSpace {
             walk.steps.push((step, next.ip));
             registers = next;
         };
+        // A queued lock may sleep on a semaphore or a condition of libc's.
+        let tells = |it: &Parking| origin.purpose.is_none() || *it == Parking::QueuedLock;
+        origin.meaning = origin.parking.filter(tells).map(Parking::meaning).unwrap_or_default();
         walk.whole = !matches!(end, End::Unknown);
         search.finish(end);
         origin
@@ -225,6 +230,31 @@ impl AddressSpace {
         trace
     }
 
+    /// How to leave the frame of the call at `ip`, and whether it may be the user's own code.
+    /// `None` in code that has no file.
+    pub fn step_at(&mut self, ip: Address) -> Option<(Option<Step>, bool)> {
+        self.frame(ip).map(|it| (it.step, matches!(it.role, Role::Caller | Role::Generic)))
+    }
+
+    pub fn function_name(&self, ip: Address) -> Option<String> {
+        self.locate(ip).and_then(|(module, at)| module.data_symbol(at))
+    }
+
+    /// [`Walk::callers`] of a stack whose calls are known, innermost first.
+    pub fn callers(&mut self, calls: &[Address]) -> Vec<Address> {
+        let mut callers = Vec::new();
+        let mut search = Search::new(&mut callers);
+        let mut frames = calls.iter().map_while(|&ip| Some((ip, self.frame(ip)?)));
+        let end = frames.find_map(|(ip, frame)| search.visit(ip, &frame));
+        search.finish(end.unwrap_or(End::Unknown));
+        callers
+    }
+
+    /// Each module, with what is added to its addresses.
+    pub fn biases(&self) -> impl Iterator<Item = (&Arc<Module>, u64)> {
+        self.loaded.iter().map(|it| (&it.module, it.bias))
+    }
+
     #[inline]
     fn frame(&mut self, ip: Address) -> Option<Frame> {
         if let Some(frame) = self.frames.get(&ip) {
@@ -242,8 +272,28 @@ impl AddressSpace {
 }
 
 impl Origin {
-    /// Whether a thread that sleeps here has nothing to do: it waits for a condition, or in a join.
-    pub fn is_idle(&self) -> bool {
+    /// Whether a thread that sleeps here has nothing to do. `None` leaves that to its instrument.
+    pub fn is_idle(&self) -> Option<bool> {
+        self.meaning.is_idle().or(self.is_condition_or_join().then_some(true))
+    }
+
+    /// For a sleep in a wait of this class.
+    pub fn is_idle_in(&self, class: Class) -> bool {
+        if class == Class::FUTEX {
+            self.is_idle() == Some(true)
+        } else {
+            class.is_idle() && self.is_idle() != Some(false)
+        }
+    }
+
+    /// Whether the futex lies within a lock that has an owner.
+    pub fn is_in_lock(&self) -> bool {
+        let kind = self.purpose.map(|it| it.kind);
+        matches!(kind, Some(LockKind::Object(SynchKind::Mutex | SynchKind::Rwlock)))
+            || self.meaning == Meaning::Lock(LockIdentity::Address)
+    }
+
+    fn is_condition_or_join(&self) -> bool {
         self.purpose.is_some_and(|Purpose { kind, op }| match kind {
             LockKind::Object(SynchKind::Cond) => op != Op::SIGNAL && !self.in_mutex_sleep,
             kind => kind == LockKind::Join,

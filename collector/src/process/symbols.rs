@@ -79,6 +79,18 @@ impl Symbols {
         self
     }
 
+    /// Adds functions by their names, addresses and sizes.
+    pub fn with_functions<'a>(mut self, all: impl Iterator<Item = (&'a [u8], u64, u32)>) -> Self {
+        for (text, address, size) in all {
+            let Ok(name) = u32::try_from(self.names.len()) else { break };
+            self.names.extend(text.iter().take(LONGEST).chain(&[0]));
+            let kind = SymbolKind::Function;
+            self.sorted.push(Symbol { address, size, name, kind, exported: false });
+        }
+        self.sorted.sort_by_key(|symbol| symbol.address);
+        self
+    }
+
     fn add_table(&mut self, entries: &[u8], mut names: Vec<u8>) -> Option<()> {
         let entries = object::slice_from_all_bytes::<Sym64<LE>>(entries).ok()?;
         let base = u32::try_from(self.names.len()).ok()?;

@@ -1,18 +1,18 @@
 //! Steps from a frame to its caller by `.eh_frame`, over a copy of the top of the stack.
 
-use collector_common::{Address, ChainHash, Registers, Tid, UnwindRule};
+use collector_common::{Address, ChainHash, Registers, Tid, UnwindRule, interpreter};
 use gimli::{
     BaseAddresses, CfaRule, EhFrame, EhFrameHdr, EndianSlice, FrameDescriptionEntry, LittleEndian,
     RegisterRule, UnwindContext, UnwindSection as _,
 };
 
 use super::{elf::Elf, proc};
-use crate::arch::{FRAME_POINTER, STACK_POINTER};
+use crate::arch::{FRAME_POINTER, SAVED, STACK_POINTER};
 
 type Slice<'a> = EndianSlice<'a, LittleEndian>;
 
 /// How to leave the frame at one instruction.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
     from_frame_pointer: bool,
     /// From that register to the caller's stack pointer.
@@ -32,7 +32,7 @@ pub struct Stack<'a> {
 
 impl Stack<'_> {
     #[inline]
-    fn word(&self, address: u64) -> Option<Address> {
+    pub fn word(&self, address: u64) -> Option<Address> {
         let copied = || self.bytes.get(address.checked_sub(self.base.0)? as usize..)?.first_chunk();
         let live = || proc::read_memory(self.live?, Address(address), 8).first_chunk().copied();
         Some(Address(u64::from_ne_bytes(copied().copied().or_else(live)?)))
@@ -47,6 +47,15 @@ impl Step {
     /// For a function that has pushed nothing.
     pub const LEAF: Self = Self { from_frame_pointer: false, offset: 8, saved_frame_pointer: None };
 
+    /// For a frame of HotSpot's interpreter: see [`UnwindRule::is_interpreted`].
+    pub const INTERPRETED: Self =
+        Self { from_frame_pointer: true, offset: 0, saved_frame_pointer: None };
+
+    /// For a frame of a fixed size, return address included, that begins by pushing the frame pointer.
+    pub fn of_size(bytes: u32) -> Self {
+        Self { from_frame_pointer: false, offset: bytes.into(), ..Self::FRAME_POINTER }
+    }
+
     /// The same step, for the probes to take.
     pub fn rule(&self, chain: ChainHash) -> Option<UnwindRule> {
         let saved = self.saved_frame_pointer.unwrap_or(0).checked_neg()?.try_into().ok()?;
@@ -56,6 +65,11 @@ impl Step {
     /// `None` when the copy runs out.
     #[inline]
     pub fn take(&self, frame: Registers, stack: Stack<'_>) -> Option<Registers> {
+        if *self == Self::INTERPRETED {
+            let at = |offset: u64| stack.word(frame.bp.0.wrapping_add(offset));
+            let sp = at(interpreter::CALLER_SP.wrapping_neg()).filter(|&it| it > frame.bp)?;
+            return Some(Registers { ip: at(8)?, sp, bp: at(0)? });
+        }
         let base = if self.from_frame_pointer { frame.bp } else { frame.sp };
         // A frame pointer may lead to another stack, as from a thread's own to a goroutine's.
         let is_ahead =
@@ -150,6 +164,18 @@ impl UnwindTable {
             let returns = row.map(|row| row.register(entry.cie().return_address_register()));
             matches!(returns, Ok(None | Some(RegisterRule::Undefined)))
         })
+    }
+
+    /// Where the function at `address` has saved each of [`SAVED`], from its caller's stack pointer.
+    pub fn saved_registers(&self, address: u64) -> Option<[Option<i64>; SAVED.len()]> {
+        let (entry, mut context) = (self.entry(address)?, UnwindContext::new());
+        let row = entry
+            .unwind_info_for_address(&self.section(), &self.bases, &mut context, address)
+            .ok()?;
+        Some(SAVED.map(|it| match row.register(it) {
+            Some(RegisterRule::Offset(at)) => Some(at),
+            _ => None,
+        }))
     }
 
     pub fn step(&self, address: u64) -> Option<Step> {

@@ -5,9 +5,13 @@
 
 pub mod go;
 mod interposers;
+mod parking;
 mod references;
 
-pub use self::interposers::{Interposers, Interposing};
+pub use self::{
+    interposers::{Interposers, Interposing},
+    parking::Parking,
+};
 
 /// These leave out code that *calls* the user's, because the user's is often inlined into it.
 #[rustfmt::skip]
@@ -23,6 +27,7 @@ const WRAPPERS: &[&str] = &[
     "parking_lot::", "parking_lot_core::", "lock_api::", "crossbeam_channel::",
     "crossbeam_utils::sync::",
     // C++
+    "absl::", "AbslInternal",
     "__gthread", "std::mutex::", "std::recursive_mutex::", "std::timed_mutex::",
     "std::recursive_timed_mutex::", "std::__timed_mutex", "std::shared_mutex::",
     "std::shared_timed_mutex::", "std::__shared_mutex", "std::__glibcxx_rwlock", "std::lock_guard",
@@ -86,6 +91,7 @@ const SOURCES: &[&str] = &[
 
 /// Stripped, as they mostly are, these have functions that nothing else tells from a caller's.
 const MODULES: &[&str] = &[
+    "libabsl_",
     "libstdc++.so",
     "libc++.so",
     "libc++abi.so",
@@ -98,32 +104,6 @@ const MODULES: &[&str] = &[
     "libtsan.so",
     "libclang_rt.",
 ];
-
-/// What a function that sleeps on a bare futex is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Parking {
-    Lock,
-    /// A condition, a message or any other event.
-    Event,
-}
-
-/// Parts of those functions' names.
-#[rustfmt::skip]
-const PARKING: &[(Parking, &[&str])] = &[
-    (Parking::Lock, &[
-        "::lock_contended", "::read_contended", "::write_contended",
-        "RawMutex>::lock_slow", "RawMutex::lock_slow", "RawRwLock>::lock_", "RawRwLock::lock_",
-        "runtime.lock2",
-    ]),
-    (Parking::Event, &[
-        "Condvar", "::park_timeout", "std::thread::park", "std::thread::functions::park", "::mpmc::",
-        "crossbeam_channel::", "std::__atomic_futex", "runtime.notesleep", "runtime.notetsleep",
-    ]),
-];
-
-pub fn parking(name: &str) -> Option<Parking> {
-    PARKING.iter().find(|(_, parts)| parts.iter().any(|it| name.contains(it))).map(|it| it.0)
-}
 
 fn begins_with(name: &str, prefixes: &[&str]) -> bool {
     // `<&std::fs::File as std::io::Write>::write`

@@ -2,6 +2,7 @@
 
 pub mod edges;
 pub mod functions;
+pub mod goroutines;
 pub mod locks;
 mod observe;
 pub mod requests;

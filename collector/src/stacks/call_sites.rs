@@ -2,15 +2,19 @@
 //! BPF map, so that the probes can walk the same call chain without a copy.
 
 use collector_common::{
-    Address, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Nanos, Pid, SHALLOW_STACK, Tid, UnwindRule,
+    Address, CallSiteId, ChainHash, Kind, MAX_WALKED_FRAMES, Nanos, Pid, RuntimeFrame,
+    SHALLOW_STACK, Tid, UnwindRule,
 };
 use hashbrown::HashMap;
 
-use super::locations::Locations;
+use super::{contexts::Captured, locations::Locations, runtimes::Runtimes, site::Annotation};
 use crate::{
     component::{CallSite, Context},
     event::{Sampled, StackSample},
-    process::{AddressSpace, Origin, Walk},
+    instrument::{Meaning, RuntimeWait},
+    process::{AddressSpace, LockSample, Origin, Step, Walk},
+    runtimes::{Basis, NativeSite, View},
+    store::Counter,
 };
 
 /// How often the live stack is read for one deep chain, and after how many failures that stops.
@@ -24,6 +28,7 @@ pub struct CallSites {
     /// By id. It never shrinks, since the ring may hold any id.
     known: Vec<CallSite>,
     ids: HashMap<CallSite, CallSiteId>,
+    partial_ids: HashMap<(Origin, Vec<Address>), CallSiteId>,
     /// The last walk.
     walk: Walk,
     /// By the process and the last return address within the copy.
@@ -65,11 +70,12 @@ impl CallSites {
         cx: &mut Context,
         space: &mut AddressSpace,
         stack: &StackSample<'_>,
+        captured: Option<&Captured>,
     ) -> CallSite {
-        if let Some(time) = stack.time.filter(|_| !matches!(stack.sampled, Sampled::Live)) {
-            space.drop_files_written_after(time);
-        }
         let (site, is_stored) = self.walk(cx, space, stack, None);
+        if site.origin.is_in_lock() {
+            self.sample_lock(cx, space, stack, site, captured);
+        }
         let code_epoch = match stack.sampled {
             Sampled::ByProbe { code_epoch, .. } => code_epoch,
             Sampled::Ahead { .. } => return site,
@@ -83,6 +89,93 @@ impl CallSites {
             self.cache_rules(cx, chain, site);
         }
         site
+    }
+
+    /// The same in a process whose runtime names its call sites. `None` in any other.
+    pub fn unwind_managed(
+        &mut self,
+        cx: &mut Context,
+        space: &mut AddressSpace,
+        stack: &StackSample<'_>,
+        runtimes: &mut Runtimes,
+        frames: Option<&[RuntimeFrame]>,
+    ) -> Option<CallSite> {
+        let (origin, view) = runtimes.ask_about(cx, stack, frames, |runtime, thread, sample| {
+            runtime.names_call_sites().then_some(())?;
+            let origin = self.walk_frames(space, stack, None);
+            let native = NativeSite { origin, call: self.walk.callers.last().copied() };
+            Some((origin, runtime.examine(thread, space, sample, native)))
+        })?;
+        let View { wait, frames: named, basis } = view.unwrap_or_else(|| {
+            // The last waits of a process are read when its memory has gone.
+            if stack.kind != Kind::WAKER_STACK
+                && !stack.bytes.is_empty()
+                && !cx.proc.has_ended(stack.pid)
+            {
+                cx.lose(Counter::Runtimes);
+            }
+            View::native(Basis::Uncertain)
+        });
+        let (site, is_stored) =
+            self.store_annotated(cx, space, origin, Annotation { wait, frames: named });
+        if let Sampled::ByProbe { code_epoch, .. } = stack.sampled
+            && is_stored
+            && !self.keeps_copies
+        {
+            let start = ChainHash::begin(stack.pid, code_epoch);
+            match basis {
+                Basis::Steps(steps) => {
+                    self.walk.steps = steps;
+                    self.cache_rules(cx, start.then(stack.registers.ip), site);
+                }
+                Basis::Frames(count) => {
+                    let links = frames
+                        .into_iter()
+                        .flatten()
+                        .copied()
+                        .chain([RuntimeFrame::default()])
+                        .take(count);
+                    self.cache_frame_rules(
+                        cx,
+                        start,
+                        (stack.registers.ip, origin),
+                        links.collect(),
+                        site,
+                    );
+                }
+                Basis::Uncertain => {}
+            }
+        }
+        Some(site)
+    }
+
+    /// Keeps the frames of the last walk, from which a reader can tell which lock on the heap it is.
+    fn sample_lock(
+        &self,
+        cx: &Context,
+        space: &mut AddressSpace,
+        stack: &StackSample<'_>,
+        site: CallSite,
+        captured: Option<&Captured>,
+    ) -> Option<()> {
+        let lock =
+            stack.lock.filter(|&it| !stack.bytes.is_empty() && space.locate(it).is_none())?;
+        // A uprobe's registers are those of a call that is yet to return.
+        let saved = captured.filter(|_| !stack.is_at_return).map(|it| it.saved);
+        self.locations.lock_samples(site.location)?[usize::from(saved.is_none())].get_or_init(
+            || {
+                let sample = LockSample::take(
+                    space,
+                    &self.walk,
+                    (stack.registers, saved),
+                    stack.bytes,
+                    lock,
+                )?;
+                cx.store.sites.gauge().memory.allocate(sample.bytes());
+                Some(sample)
+            },
+        );
+        Some(())
     }
 
     fn walk_frames(
@@ -101,10 +194,25 @@ impl CallSites {
         space: &AddressSpace,
         origin: Origin,
     ) -> (CallSite, bool) {
-        let callers = &self.walk.callers;
-        let stored =
-            (!callers.is_empty()).then(|| self.locations.site(&mut cx.writer, space, callers));
-        (CallSite { origin, location: stored.flatten().unwrap_or_default() }, stored != Some(None))
+        self.store_annotated(cx, space, origin, Annotation::default())
+    }
+
+    fn store_annotated(
+        &mut self,
+        cx: &mut Context,
+        space: &AddressSpace,
+        mut origin: Origin,
+        mut annotation: Annotation,
+    ) -> (CallSite, bool) {
+        match &annotation.wait {
+            Some(wait) => origin.meaning = wait.meaning,
+            None if origin.meaning != Meaning::Native => {
+                annotation.wait = Some(RuntimeWait::unnamed(origin.meaning))
+            }
+            None => {}
+        }
+        let stored = self.locations.site(&mut cx.writer, space, &self.walk.callers, annotation);
+        (CallSite { origin, location: stored.unwrap_or_default() }, stored.is_some())
     }
 
     fn walk(
@@ -169,17 +277,52 @@ impl CallSites {
     }
 
     /// For the frames of the last walk, the first of which has the hash `chain`.
-    fn cache_rules(&mut self, cx: &Context, mut chain: ChainHash, site: CallSite) -> Option<()> {
+    fn cache_rules(&mut self, cx: &Context, chain: ChainHash, site: CallSite) -> Option<()> {
+        let id = self.id_of(site);
+        self.cache_steps(cx, chain, id)
+    }
+
+    fn cache_steps(&self, cx: &Context, mut chain: ChainHash, id: CallSiteId) -> Option<()> {
         (self.walk.steps.len() < MAX_WALKED_FRAMES).then_some(())?;
         for (step, returns_to) in &self.walk.steps {
             cx.kernel.cache_unwind_rule(chain, step.rule(chain)?);
             chain = chain.then(*returns_to);
         }
-        let id = *self.ids.entry(site).or_insert_with(|| {
-            self.known.push(site);
-            CallSiteId::new(self.known.len() - 1, site.origin.is_idle())
-        });
         cx.kernel.cache_unwind_rule(chain, UnwindRule::ending_at(chain, id)?);
         Some(())
+    }
+
+    /// The native frames lead to a partial id, and the runtime's from there to the call site.
+    fn cache_frame_rules(
+        &mut self,
+        cx: &Context,
+        start: ChainHash,
+        (ip, origin): (Address, Origin),
+        frames: Vec<RuntimeFrame>,
+        site: CallSite,
+    ) -> Option<()> {
+        let (last, rest) = frames.split_last().filter(|_| !self.walk.cut)?;
+        let partial = self.partial_id(origin);
+        let mut chain = start.after_site(partial);
+        for frame in rest {
+            chain = chain.then(frame.link());
+            cx.kernel.cache_unwind_rule(chain, Step::LEAF.rule(chain)?);
+        }
+        chain = chain.then(last.link());
+        cx.kernel.cache_unwind_rule(chain, UnwindRule::ending_at(chain, self.id_of(site))?);
+        self.cache_steps(cx, start.then(ip), partial)
+    }
+
+    /// Stands for all that a runtime is told of the last walk.
+    fn partial_id(&mut self, origin: Origin) -> CallSiteId {
+        let next = CallSiteId::new(self.partial_ids.len(), None).partial();
+        *self.partial_ids.entry((origin, self.walk.callers.clone())).or_insert(next)
+    }
+
+    fn id_of(&mut self, site: CallSite) -> CallSiteId {
+        *self.ids.entry(site).or_insert_with(|| {
+            self.known.push(site);
+            CallSiteId::new(self.known.len() - 1, site.origin.is_idle())
+        })
     }
 }

@@ -5,21 +5,13 @@ use std::sync::Arc;
 use collector_common::{Address, Registers};
 use hashbrown::HashMap;
 
+use super::site::{Annotation, LockSamples, Site};
 use crate::{
     frame::Frame,
-    process::{AddressSpace, CallLocation, Module, ModuleId, StackTrace, Trace},
+    process::{AddressSpace, CallLocation, ModuleId, StackTrace, Trace, TracedCall},
+    runtimes,
     store::{CodeLocation, Handle, Writer},
 };
-
-impl CodeLocation for CallLocation {
-    fn name(&self) -> &str {
-        self.source()
-    }
-
-    fn own_frames(&self) -> &[Frame] {
-        self.own_frames()
-    }
-}
 
 impl CodeLocation for StackTrace {
     fn name(&self) -> &str {
@@ -38,21 +30,34 @@ impl CodeLocation for StackTrace {
 /// The same in every process that maps the module.
 type Key = (ModuleId, u64);
 
-/// A [`Trace`] that no longer needs its process.
+#[derive(PartialEq, Eq, Hash)]
+pub enum CallKey {
+    Native(Key),
+    Managed(Arc<Frame>),
+}
+
+/// A stack's calls, which no longer need their process.
 pub struct Calls {
-    calls: Box<[(Arc<Module>, u64, bool)]>,
+    calls: Box<[(TracedCall, bool)]>,
     starts_unmapped: bool,
     is_cut: bool,
 }
 
 /// With whether it starts unmapped, and is cut short.
-type TraceKey = (Box<[Key]>, bool, bool);
+type TraceKey = (Box<[CallKey]>, bool, bool);
+
+impl From<runtimes::Trace> for Calls {
+    fn from(runtimes::Trace { calls, starts_unmapped, is_cut }: runtimes::Trace) -> Self {
+        Self { calls: calls.into(), starts_unmapped, is_cut }
+    }
+}
 
 impl Calls {
     pub fn of(space: &mut AddressSpace, registers: Registers, stack: &[u8]) -> Self {
         let Trace { calls, starts_unmapped, is_cut } = space.trace(registers, stack);
-        let locate =
-            |(call, is_own)| space.locate(call).map(|(it, at)| (Arc::clone(it), at, is_own));
+        let locate = |(call, is_own)| {
+            space.locate(call).map(|(it, at)| (TracedCall::Native(Arc::clone(it), at), is_own))
+        };
         Self { calls: calls.into_iter().filter_map(locate).collect(), starts_unmapped, is_cut }
     }
 
@@ -61,60 +66,80 @@ impl Calls {
     }
 
     pub fn key(&self) -> TraceKey {
-        let calls = self.calls.iter().map(|(module, at, _)| (module.id, *at)).collect();
-        (calls, self.starts_unmapped, self.is_cut)
+        let calls = self.calls.iter().map(|(call, _)| match call {
+            TracedCall::Native(module, at) => CallKey::Native((module.id, *at)),
+            TracedCall::Managed(frame) => CallKey::Managed(Arc::clone(frame)),
+        });
+        (calls.collect(), self.starts_unmapped, self.is_cut)
     }
 
     /// With the bytes that it takes.
     pub fn to_trace(&self) -> (StackTrace, usize) {
-        let calls = self
-            .calls
-            .iter()
-            .map(|(it, at, is_own)| (CallLocation::new(Arc::clone(it), *at), *is_own));
-        let calls: Box<[_]> = calls.collect();
-        let bytes = size_of_val(&*calls);
-        (StackTrace::new(calls, self.starts_unmapped, self.is_cut), bytes)
+        (
+            StackTrace::new(self.calls.clone(), self.starts_unmapped, self.is_cut),
+            size_of_val(&*self.calls),
+        )
     }
+}
+
+struct Known {
+    outermost: Option<TracedCall>,
+    lock: LockSamples,
 }
 
 #[derive(Default)]
 pub struct Locations {
-    /// The outermost call of each site.
-    site_calls: HashMap<Handle, (Arc<Module>, u64)>,
-    sites: HashMap<Box<[Key]>, Handle>,
+    known: HashMap<Handle, Known>,
+    sites: HashMap<(Vec<Key>, Annotation), Handle>,
     /// Spares each look-up of a site an allocation.
-    key: Vec<Key>,
+    key: (Vec<Key>, Annotation),
     stacks: HashMap<TraceKey, Handle>,
 }
 
 impl Locations {
     /// `callers` are innermost first. Their lines decide among them when the site is read.
+    /// `None` if there is no room, and [`Handle::NONE`] if there is nothing to keep.
     #[inline]
     pub fn site(
         &mut self,
         writer: &mut Writer,
         space: &AddressSpace,
         callers: &[Address],
+        annotation: Annotation,
     ) -> Option<Handle> {
+        // Compiled and interpreted code reach one line by different native calls.
+        let callers = if annotation.frames.is_empty() { callers } else { &[] };
         let calls = || callers.iter().filter_map(|&call| space.locate(call));
-        self.key.clear();
-        self.key.extend(calls().map(|(module, address)| (module.id, address)));
-        if let Some(&site) = self.sites.get(self.key.as_slice()) {
+        self.key.0.clear();
+        self.key.0.extend(calls().map(|(module, address)| (module.id, address)));
+        self.key.1 = annotation;
+        if self.key == Default::default() {
+            return Some(Handle::NONE);
+        } else if let Some(&site) = self.sites.get(&self.key) {
             return Some(site);
         }
-        let (module, at) = calls().next_back()?;
+        let (annotation, lock) = (self.key.1.clone(), LockSamples::default());
+        let native =
+            calls().next_back().map(|(module, at)| TracedCall::Native(Arc::clone(module), at));
+        let outermost =
+            native.or_else(|| Some(TracedCall::Managed(annotation.frames.first()?.clone().into())));
         let mut calls: Vec<_> =
             calls().map(|(module, at)| CallLocation::new(Arc::clone(module), at)).collect();
-        let site = writer.add_site(calls.pop()?.with_callees(calls.into()))?;
-        self.sites.insert(self.key.as_slice().into(), site);
-        self.site_calls.insert(site, (Arc::clone(module), at));
+        let call = calls.pop().map(|it| it.with_callees(calls.into()));
+        let site = writer.add_site(Site { call, annotation, lock: Arc::clone(&lock) })?;
+        self.sites.insert(self.key.clone(), site);
+        self.known.insert(site, Known { outermost, lock });
         Some(site)
+    }
+
+    pub fn lock_samples(&self, site: Handle) -> Option<&LockSamples> {
+        self.known.get(&site).map(|it| &it.lock)
     }
 
     /// A stack of which only the call site is known.
     pub fn calls_of_site(&self, site: Handle) -> Option<Calls> {
-        let (module, at) = self.site_calls.get(&site)?.clone();
-        Some(Calls { calls: Box::new([(module, at, true)]), ..Calls::unknown() })
+        let call = self.known.get(&site)?.outermost.clone()?;
+        Some(Calls { calls: Box::new([(call, true)]), ..Calls::unknown() })
     }
 
     pub fn stack_trace(&mut self, writer: &mut Writer, calls: &Calls) -> Option<Handle> {

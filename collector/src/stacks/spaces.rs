@@ -99,7 +99,7 @@ impl Spaces {
     }
 
     /// Returns the module, unless the process is not a target.
-    pub fn take(&mut self, cx: &mut Context, event: CodeMapping) -> Option<Arc<Module>> {
+    pub(super) fn take(&mut self, cx: &mut Context, event: CodeMapping) -> Option<Arc<Module>> {
         let CodeMapping { pid, kind, range, device, inode, path } = event;
         let mapping = proc::Mapping { range, device, inode, path, ..proc::Mapping::default() };
         let roots = self.roots_of(pid);

@@ -51,6 +51,8 @@ counters! {
     SkippedLifecycle Some("skipped_lifecycle_probes"), None, "Times that the kernel skipped a probe on fork, exec, exit or rename, in any process. The agent recovers from /proc, but a new child's first second of waits may be missing";
     Descriptors Some("descriptors"), None, "Seconds in which the agent had reached its limit on open files, which costs names, lines, blockers and uprobes; raise it with ulimit -n";
     Symbols Some("modules"), Some("symbols"), "Programs and libraries, or parts of them, that were unreadable, damaged or too large, which costs their names and lines; for the last, raise max_symbol_memory";
+    Runtimes Some("runtime_frames"), None, "Call sites in Python, Java or PostgreSQL whose structures were corrupt or not known, and which have their native names";
+    Goroutines Some("goroutine_events"), None, "Times that a goroutine parked or was made ready and there was no room for that, so its wait is missing; raise ring_buffer_size";
     UnknownRecords Some("unknown_records"), None, "Records in the ring that the agent could not decode, which is a bug in waitscope";
     Current None, Some("events_waits_current"), "";
     Histograms None, Some("events_waits_histogram_by_event_name"), "";

@@ -76,10 +76,7 @@ impl Hash for Object {
 pub enum Hint {
     #[default]
     None,
-    /// The frames of this futex wait are a lock's.
-    Lock,
-    /// They are a condition variable's, a channel's or a parked thread's.
-    NoLock,
+
     /// It expected 2 in its word, which is how most futex mutexes say "contended".
     Contended,
     /// It lay between two failed tries to lock its object.
@@ -184,10 +181,18 @@ pub struct EdgeStat {
     pub meanwhile: Meanwhile,
     /// Of replies: the time for which at least one was due.
     pub outstanding: Nanos,
+    /// The sleeps just before these, for the same lock, that a timeout ended. Each has its own edge.
+    pub timed_out: Nanos,
     /// Of one of the long waits.
     pub stack: Handle,
     pub kernel_function: KernelFunctionId,
     padding: [u16; 3],
+}
+
+impl EdgeStat {
+    pub fn of(stat: Stat) -> Self {
+        Self { stat, ..Self::default() }
+    }
 }
 
 impl Summed for EdgeStat {
@@ -195,6 +200,7 @@ impl Summed for EdgeStat {
         self.stat.add(&other.stat);
         self.meanwhile.add(&other.meanwhile);
         self.outstanding.0 = self.outstanding.0.saturating_add(other.outstanding.0);
+        self.timed_out.0 = self.timed_out.0.saturating_add(other.timed_out.0);
         self.stack = if self.stack.is_none() { other.stack } else { self.stack };
         self.kernel_function = self.kernel_function.or(other.kernel_function);
     }

@@ -324,6 +324,8 @@ pub struct InProgress {
     pub asleep: Nanos,
     /// The number of the cycle of waits that this one lies on.
     pub deadlock: Option<u64>,
+    /// What a server's process and its blocker are running, under `runtime_statements`.
+    pub queries: [Option<Arc<str>>; 2],
 }
 
 /// The fields in which the waits of one aggregate differ.

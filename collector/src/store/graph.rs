@@ -5,7 +5,9 @@ use std::sync::Arc;
 use collector_common::{Nanos, Pid};
 use hashbrown::{HashMap, HashSet};
 
-use super::{Actor, EdgeLabel, EdgeStat, EndedThreads, InProgress, Label, Level, Store, ThreadId};
+use super::{
+    Actor, Edge, EdgeLabel, EdgeStat, EndedThreads, InProgress, Label, Level, Store, ThreadId,
+};
 
 /// The tightest CPU quota on a process.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +29,7 @@ pub struct GraphCopy {
     pub ended: Vec<(EndedThreads, Arc<Label>)>,
     pub edges: Vec<(EdgeStat, Arc<EdgeLabel>)>,
     pub replies: Vec<(EdgeStat, Arc<EdgeLabel>)>,
+    pub goroutines: Vec<(EdgeStat, Edge)>,
     pub in_progress: Arc<Vec<InProgress>>,
     pub unanswered: Vec<Unanswered>,
     /// Of the processes that were throttled.
@@ -47,6 +50,12 @@ impl GraphCopy {
             ended: all(store.ended_threads.records.labelled()),
             edges: all(store.edges.records.labelled()),
             replies: all(store.replies.records.labelled()),
+            goroutines: store
+                .goroutines
+                .records
+                .labelled()
+                .map(|(_, it, label)| (it, label.edge.clone()))
+                .collect(),
             in_progress: store.in_progress.load_full(),
             unanswered: Vec::new(),
             quotas: HashMap::new(),

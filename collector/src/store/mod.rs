@@ -26,6 +26,7 @@ mod prepared;
 mod read;
 mod remote;
 mod rings;
+mod runtimes;
 mod seqlock;
 mod shared;
 mod stat;
@@ -67,6 +68,7 @@ pub use self::{
     },
     remote::Remote,
     rings::Kept,
+    runtimes::RuntimeInfo,
     shared::{MAX_FUNCTIONS, Store},
     stat::{IoStat, Stat, TimeSum},
     statements::{DigestStat, Statement},

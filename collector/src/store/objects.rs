@@ -11,8 +11,8 @@ use super::{
     summary::Summed,
 };
 use crate::{
-    frame::Frame,
-    instrument::{Flags, InstrumentId, IoKind},
+    frame::{Frame, short_function},
+    instrument::{Flags, InstrumentId, IoKind, RuntimeWait},
 };
 
 /// A call site or a stack trace. Its name is worked out when read, since that may load debug information.
@@ -27,6 +27,23 @@ pub trait CodeLocation: Send + Sync {
     /// The frames that are no library's, innermost first.
     fn own_frames(&self) -> &[Frame] {
         &[]
+    }
+
+    /// What a runtime says of the waits at a call site.
+    fn runtime_wait(&self) -> Option<&RuntimeWait> {
+        None
+    }
+
+    /// The lock on the heap that is waited for at a call site, such as `Account::mu`.
+    fn lock_name(&self) -> Option<&str> {
+        None
+    }
+
+    /// That name, or else the function that takes the lock: `in deposit`.
+    fn lock_label(&self) -> Option<String> {
+        let by_function =
+            || Some(format!("in {}", short_function(self.own_frames().first()?.without_offset())));
+        self.lock_name().map(str::to_owned).or_else(by_function)
     }
 }
 

@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use super::{
     Actor, Container, Handle, InstrumentLabel, IoStat, KernelFunctionId, Label, Level, Stat, Store,
 };
-use crate::instrument::InstrumentId;
+use crate::instrument::{InstrumentId, Kind, Meaning, RuntimeWait, SynchKind};
 
 impl Store {
     pub fn actors(&self, level: Level) -> &Container<Actor, Label> {
@@ -57,7 +57,25 @@ impl Store {
         Some(self.kernel_functions.label(id.handle()?)?.name.to_string())
     }
 
+    pub fn runtime_wait(&self, site: Handle) -> Option<RuntimeWait> {
+        self.sites.label(site)?.runtime_wait().cloned()
+    }
+
+    pub fn meaning(&self, site: Handle) -> Meaning {
+        self.sites.label(site).and_then(|it| Some(it.runtime_wait()?.meaning)).unwrap_or_default()
+    }
+
+    /// The LOCK_NAME column, of a wait at `site`.
+    pub fn lock_name(&self, instrument: InstrumentId, site: Handle) -> Option<String> {
+        let (location, kind) = (self.sites.label(site)?, instrument.builtin()?.kind);
+        let is_lock = match location.runtime_wait() {
+            Some(wait) => wait.meaning.is_lock() && wait.instrument.is_none(),
+            None => matches!(kind, Kind::Synch(SynchKind::Mutex | SynchKind::Rwlock)),
+        };
+        (is_lock && instrument != InstrumentId::LIBC_INTERNAL).then(|| location.lock_label())?
+    }
+
     pub fn site_name(&self, site: Handle) -> Option<String> {
-        self.sites.label(site).map(|location| location.name().to_owned())
+        Some(self.sites.label(site)?.name().to_owned()).filter(|it| !it.is_empty())
     }
 }

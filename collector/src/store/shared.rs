@@ -1,5 +1,6 @@
 //! The store as readers see it.
 
+use std::collections::BTreeMap;
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering, fence},
@@ -15,8 +16,8 @@ use super::{
     Actor, ActorStat, CodeLocation, Container, ContenderStat, Cost, Counter, DigestStat, EdgeLabel,
     EdgeStat, EndedThreads, Gauge, GlobalTimes, Grant, HoldStat, Holders, InProgress, IndexStat,
     Instrument, InstrumentLabel, IoInstance, KernelFunctionId, Label, Level, LockStat,
-    PreparedStatements, ProbeStatus, ProgramStat, RequestStat, SampleStat, SampledStack,
-    SourceStat, Summary, SynchInstance, Table, TableHandle,
+    PreparedStatements, ProbeStatus, ProgramStat, RequestStat, RuntimeInfo, SampleStat,
+    SampledStack, SourceStat, Summary, SynchInstance, Table, TableHandle,
     gaps::Gaps,
     rings::Rings,
     variables::{Variable, Variables, history_sizes, io_size, synch_sizes},
@@ -56,6 +57,10 @@ pub struct Store {
     pub edges: Arc<Summary<EdgeStat, EdgeLabel>>,
     /// From a request to its reply.
     pub replies: Arc<Summary<EdgeStat, EdgeLabel>>,
+    /// From a goroutine's parking until it is made ready. They are no thread's time.
+    pub goroutines: Arc<Summary<EdgeStat, EdgeLabel>>,
+    /// With the number of processes that have had each.
+    pub runtimes: ArcSwap<BTreeMap<RuntimeInfo, u64>>,
     pub(super) ended_threads: Arc<Summary<EndedThreads, Label>>,
     /// The running children of the chosen pids, which are not traced.
     pub children_left_out: AtomicU64,
@@ -122,6 +127,8 @@ impl Store {
             samples: Summary::new(sizes.container(Variable::CpuStacks)),
             edges: Summary::new(sizes.container(Variable::EdgeInstances)),
             replies: Summary::new(sizes.container(Variable::EdgeInstances)),
+            goroutines: Summary::new(sizes.container(Variable::EdgeInstances)),
+            runtimes: ArcSwap::default(),
             ended_threads: Summary::new(sizes.container(Variable::EdgeInstances)),
             children_left_out: AtomicU64::new(0),
             hold_stats: sizes.container(Variable::HoldStat).into(),

@@ -163,7 +163,7 @@ fn wait_columns(table: Table<EventRow>) -> Table<EventRow> {
         .column("NUMBER_OF_BYTES", Bytes, |row| row.event.bytes())
         .about("Asked for while the wait lasts, then moved")
         .null("FLAGS", Integer);
-    closing(table)
+    let table = closing(table)
         .column("RESULT", Name, |row| result(row.event.outcome))
         .about("`ok`, `timeout` or the errno's name; NULL while the wait lasts, and where the probe cannot tell")
         .column("BLOCKING_THREAD_ID", Integer, |row| row.event.blocker)
@@ -171,7 +171,8 @@ fn wait_columns(table: Table<EventRow>) -> Table<EventRow> {
         .column("TIMER_BLOCKED", Picos, |row| row.event.blocked().map(units::Picos::from))
         .about("The part of TIMER_ELAPSED that was spent asleep; 0 for a call that never slept")
         .lookup("KERNEL_FUNCTION", Text, |row, store| store.kernel_function(row.event.kernel_function))
-        .about("Where in the kernel it slept, if that was for stack_threshold")
+        .about("Where in the kernel it slept, if that was for stack_threshold");
+    super::runtimes::columns(table, |row| row.event.site)
 }
 
 pub fn relations() -> Vec<Relation> {

@@ -6,6 +6,7 @@ use super::{
     Context, Relation,
     Type::{Address, Integer, Picos, Text},
     declare::Table,
+    runtimes,
     stacks::stack_id,
 };
 use crate::{
@@ -19,6 +20,7 @@ fn waiting(context: &Context) -> Result<Vec<InProgress>> {
     let store = context.store();
     let on_lock = |row: &&InProgress| match store.instrument(row.event.instrument).map(|it| it.kind)
     {
+        _ if store.meaning(row.event.site).is_lock() => true,
         Some(Kind::Synch(kind)) => kind != SynchKind::Cond,
         kind => matches!(kind, Some(Kind::Join | Kind::FileLock)),
     };
@@ -26,7 +28,7 @@ fn waiting(context: &Context) -> Result<Vec<InProgress>> {
 }
 
 fn columns(table: Table<InProgress>) -> Table<InProgress> {
-    table
+    let table = table
         .column("WAITING_THREAD_ID", Integer, |row| row.event.thread)
         .column("BLOCKING_THREAD_ID", Integer, |row| row.event.blocker)
         .about("NULL if the lock does not tell its owner, or the owner is not traced")
@@ -43,7 +45,14 @@ fn columns(table: Table<InProgress>) -> Table<InProgress> {
         .column("OBJECT_NAME", Text, |row| row.object.as_ref().map(|label| label.object_name()))
         .lookup("STACK", Text, |row, store| store.stack_text(row.stack))
         .about("Once the wait has lasted for stack_threshold")
-        .column("STACK_ID", Integer, |row| stack_id(row.stack))
+        .column("STACK_ID", Integer, |row| stack_id(row.stack));
+    runtimes::lock_name(runtimes::columns(table, |row| row.event.site), |row| {
+        (row.event.instrument, row.event.site)
+    })
+    .column("WAITING_QUERY", Text, |row| row.queries[0].clone())
+    .about("The statement of a PostgreSQL backend, under runtime_statements=1")
+    .column("BLOCKING_QUERY", Text, |row| row.queries[1].clone())
+    .about("NULL also if the blocker is between statements")
 }
 
 pub fn relations() -> Vec<Relation> {

@@ -13,6 +13,7 @@ mod io;
 mod lock_waits;
 mod prepared;
 pub mod reference;
+mod runtimes;
 mod setup;
 mod stacks;
 mod statements;
@@ -44,6 +45,7 @@ pub static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
         times::relations(),
         events::relations(),
         summaries::relations(),
+        runtimes::relations(),
         stacks::relations(),
         statements::relations(),
         prepared::relations(),

@@ -7,6 +7,7 @@ use super::{
     Type::{Address, Integer, Name, Picos, Real, Text},
     actors::{self, ActorRow},
     declare::Table,
+    runtimes,
     stacks::stack_id,
     statements::summed_counters,
 };
@@ -160,7 +161,7 @@ fn instance_rows(store: &Store) -> Vec<InstanceRow> {
 }
 
 fn by_instance() -> Relation {
-    Table::of(instance_rows)
+    let table = Table::of(instance_rows)
         .instrument("EVENT_NAME", |row| row.instrument)
         .column("OBJECT_INSTANCE_BEGIN", Address, |row| row.number)
         .stat("WAIT", |row| row.stat)
@@ -181,7 +182,8 @@ fn by_instance() -> Relation {
         .column("MAX_TIMER_HOLD", Picos, |row| row.hold.map(|it| it.stat.max()))
         .site("HOLD_SOURCE", |row| row.hold.map(|it| it.site).unwrap_or_default())
         .about("The call site that took the lock for its longest hold")
-        .blocked(|row| (Some(row.instrument), row.stat))
+        .blocked(|row| (Some(row.instrument), row.stat));
+    runtimes::lock_name(table, |row| (row.instrument, row.slowest))
         .truncates(Truncate::ByInstance)
         .named(
             "events_waits_summary_by_instance",
@@ -225,9 +227,10 @@ fn by_location(
 }
 
 fn by_source() -> Relation {
-    by_location("SOURCE", |store| &store.source_stats, Store::site_name)
+    let table = by_location("SOURCE", |store| &store.source_stats, Store::site_name)
         .stat("WAIT", |row| row.stat)
-        .blocked(|row| (Some(row.instrument), row.stat))
+        .blocked(|row| (Some(row.instrument), row.stat));
+    runtimes::lock_name(table, |row| (row.instrument, row.location))
         .truncates(Truncate::BySource)
         .named("events_waits_summary_by_source", "Totals for each instrument and call site")
 }

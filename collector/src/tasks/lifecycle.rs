@@ -50,7 +50,8 @@ impl Tracker<'_> {
                 }
             }
             TaskEventKind::Rename if is_known_thread => {
-                self.cx.writer.rename_thread(tid, &event.name)
+                self.cx.writer.rename_thread(tid, &event.name);
+                self.tell(TaskChange::ThreadRenamed { pid, tid });
             }
             TaskEventKind::SetUid if is_known_thread => self.follow_user(pid, event.uid),
             TaskEventKind::Rename | TaskEventKind::SetUid => {}

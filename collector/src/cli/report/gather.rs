@@ -19,7 +19,7 @@ use crate::{
     instrument::{IoKind, Resource, Tier, WaitClass},
     model::{
         Bucket, CurrentWait, DigestTotals, FileCalls, Finding, InstrumentTotals, IoTotals, Load,
-        OtherObject, ProbeGap, SetupLimits, SiteTotals, Status, Tasks, Totals, WaitEdge,
+        OtherObject, ProbeGap, RuntimeView, SetupLimits, Status, Tasks, Totals, WaitEdge,
     },
     sql::Database,
     tables::explain_loss,
@@ -27,13 +27,25 @@ use crate::{
 };
 
 pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
-    let instruments = InstrumentTotals::used(database, Tier::Wait)?;
-    let locks = Locks { instruments: &instruments, sites: SiteTotals::all(database)? };
+    let view = RuntimeView::read(database)?;
+    let mut instruments = view.instruments(database)?;
+    instruments.retain(|it| it.totals.is_used());
+    let locks = Locks { instruments: &instruments, sites: view.sites(database)? };
     let status = Status::read(database)?;
     let current = CurrentWait::with_totals(database, status.uptime)?;
     // After the waits, so that none has a larger share than all of the time.
     let load = Load::read(database)?;
-    let mut classes = classes(&instruments, &current, &Bucket::all(database)?);
+    let mut buckets = Bucket::all(database)?;
+    // A histogram cannot be split by call site.
+    let split: Vec<_> = buckets
+        .iter()
+        .filter(|it| view.changes(&it.event_name))
+        .map(|it| WaitClass::of(&it.event_name))
+        .collect();
+    buckets.retain(|it| !split.contains(&WaitClass::of(&it.event_name)));
+    let mut classes = classes(&instruments, &current, &buckets);
+    // Goroutines wait beside threads, so their time is no share of the threads'.
+    classes.retain(|(class, _)| *class != WaitClass::of("wait/runtime/go/"));
     if let Some((_, files)) = classes
         .iter_mut()
         .find(|it| it.0.resource == Resource::Io(IoKind::File) && !it.0.is_set_apart())
@@ -90,6 +102,7 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
     parts.extend([lost(&Status::read(database)?), cpu::states(load.as_ref())]);
     let limits = SetupLimits::read(database)?;
     notes.extend(children_note(status.children_left_out).map(|it| it + "."));
+    notes.extend(RuntimeView::refusals(database)?);
     notes.extend(setup_note(&limits));
     notes.extend((limits.light_families > 0).then(|| LIGHT.to_owned()));
     let title = title(&tasks, load.map_or(status.uptime, |it| it.elapsed));

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::lines::{Line, Part};
 use crate::{
-    cli::classes::{Section, short_name},
+    cli::classes::{Section, lock_name, short_name},
     instrument::{Resource, WaitClass},
     model::{HoldTotals, InstrumentTotals, SiteTotals},
     sql::Database,
@@ -15,6 +15,12 @@ pub struct Locks<'a> {
     pub instruments: &'a [InstrumentTotals],
     /// Longest first.
     pub sites: Vec<SiteTotals>,
+}
+
+fn is_one_lock(instrument: &str) -> bool {
+    instrument.ends_with("/gil")
+        || instrument.ends_with("/safepoint")
+        || instrument.contains("/postgres/")
 }
 
 impl Locks<'_> {
@@ -29,14 +35,22 @@ impl Locks<'_> {
                 self.sites.iter().filter(|it| it.event_name == instrument.event_name).collect();
             let attributed = sites.iter().fold(0u64, |sum, it| sum.saturating_add(it.totals.count));
             // After a loss the sites hold only a part, and the whole is the truer number.
-            if name.ends_with(')') && sites.len() > 1 && attributed >= instrument.totals.count {
-                lines.extend(sites.iter().map(|it| Line::new(&name, it.totals, it.source.clone())));
+            let is_many = name.ends_with(')')
+                || instrument.event_name.starts_with("wait/runtime/")
+                    && !is_one_lock(&instrument.event_name);
+            let name_at =
+                |site: &SiteTotals| lock_name(&site.event_name, site.lock_name.as_deref());
+            if is_many && sites.len() > 1 && attributed >= instrument.totals.count {
+                lines.extend(
+                    sites.iter().map(|it| Line::new(name_at(it), it.totals, it.source.clone())),
+                );
                 continue;
             }
             let others =
                 if sites.len() > 1 { format!(" (+{})", sites.len() - 1) } else { String::new() };
             let detail =
                 sites.first().and_then(|it| it.source.clone()).map(|source| source + &others);
+            let name = if let [only] = sites[..] { name_at(only) } else { name };
             lines.push(Line { name, detail, ..Line::of_instrument(instrument) });
         }
         lines

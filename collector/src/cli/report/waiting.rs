@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::lines::{Line, Part};
 use crate::{
     cli::{
-        classes::{Section, class_of, is_idle, short_name},
+        classes::{Section, class_of, is_idle, lock_name, short_name},
         render::plural,
     },
     model::{CurrentWait, LockWait, Tasks},
@@ -27,7 +27,7 @@ pub fn deadlocks(database: &mut dyn Database, tasks: &Tasks) -> Result<Vec<Part>
             wait.object_name.clone().or(address).map(|it| format!(" {it}")).unwrap_or_default();
         let (site, blocker) =
             (at(wait.source.as_deref()), wait.blocking_thread_os_id.unwrap_or_default());
-        let what = match short_name(&wait.event_name) {
+        let what = match lock_name(&wait.event_name, wait.lock_name.as_deref()) {
             name if name == "join" => format!("the end of {blocker}{site}"),
             name => format!("{name}{object}{site}, held by {blocker}"),
         };

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use anyhow::Result;
 
 use crate::{
-    cli::classes::short_name,
+    cli::classes::lock_name,
     model::{LockWait, Tasks},
     sql::Database,
 };
@@ -18,7 +18,7 @@ fn describe(wait: &LockWait, tasks: &Tasks) -> String {
         tasks.thread_name(wait.waiting_thread_id),
         wait.waiting_thread_os_id,
         wait.timer_elapsed.map(|time| format!(" {time}")).unwrap_or_default(),
-        short_name(&wait.event_name),
+        lock_name(&wait.event_name, wait.lock_name.as_deref()),
         wait.source.as_ref().map(|source| format!(" at {source}")).unwrap_or_default()
     )
 }

@@ -7,11 +7,10 @@ use collector_common::Pid;
 
 use super::views::View;
 use crate::{
-    cli::classes::{is_idle, short_name},
-    instrument::{IoKind, Resource, Tier, WaitClass},
+    cli::classes::{is_idle, lock_name, short_name},
+    instrument::{IoKind, Resource, WaitClass},
     model::{
-        self, CurrentWait, InstrumentTotals, IoTotals, LockTotals, Tasks, ThreadStates,
-        ThreadTotals,
+        self, CurrentWait, IoTotals, LockTotals, RuntimeView, Tasks, ThreadStates, ThreadTotals,
     },
     sql::Database,
     store::{ThreadId, ThreadState},
@@ -94,8 +93,10 @@ pub struct Totals {
     items: HashMap<Key, Item>,
 }
 
-fn is_file_lock(instrument: &str) -> bool {
+/// A lock whose waits have no address in common.
+fn goes_by_name(instrument: &str) -> bool {
     instrument.starts_with("wait/lock/file/")
+        || instrument.starts_with("wait/runtime/") && !is_idle(instrument)
 }
 
 impl Totals {
@@ -125,7 +126,7 @@ impl Totals {
     }
 
     fn read_instruments(&mut self, database: &mut dyn Database) -> Result<()> {
-        for it in InstrumentTotals::all(database, Tier::Wait)? {
+        for it in RuntimeView::read(database)?.instruments(database)? {
             let note = if !it.enabled {
                 "off"
             } else if !it.timed {
@@ -138,9 +139,10 @@ impl Totals {
                 .add(&it.totals);
         }
         for wait in CurrentWait::all(database)? {
-            self.items
-                .entry(Key::Name(wait.event_name.clone()))
-                .and_modify(|it| it.add_current(&wait));
+            // A runtime's instrument has no row until its first wait has ended.
+            let name = &wait.event_name;
+            self.entry(Item::new(Key::Name(name.clone()), name, name.clone(), ""))
+                .add_current(&wait);
         }
         Ok(())
     }
@@ -155,7 +157,8 @@ impl Totals {
                 if it.ended { "ended" } else { "" },
             ));
         }
-        for ThreadStates { thread_id, states } in ThreadStates::all(database)? {
+        let all_states = ThreadStates::all(database)?;
+        for &ThreadStates { thread_id, states } in &all_states {
             let Some(item) = self.items.get_mut(&Key::Thread(thread_id)) else { continue };
             let queued = states.of(ThreadState::Runqueue) + states.of(ThreadState::Throttled);
             (item.on_cpu, item.queued) =
@@ -171,13 +174,26 @@ impl Totals {
                 item.add_current(&wait);
             }
         }
+        // A thread's totals go by instrument, and only its states follow the runtime's view.
+        if !RuntimeView::read(database)?.is_empty() {
+            for ThreadStates { thread_id, states } in all_states {
+                let blocked = states.of(ThreadState::Blocked).as_f64();
+                self.items
+                    .entry(Key::Thread(thread_id))
+                    .and_modify(|it| (it.time, it.timeless) = (blocked, 0));
+            }
+        }
         Ok(())
     }
 
     fn read_locks(&mut self, database: &mut dyn Database) -> Result<()> {
-        for it in LockTotals::all(database)?.iter().filter(|it| !is_idle(&it.event_name)) {
+        let view = RuntimeView::read(database)?;
+        let is_own = |it: &&LockTotals| {
+            !is_idle(&it.event_name) && view.name_at(&it.event_name, it.source.as_deref()).is_none()
+        };
+        for it in LockTotals::all(database)?.iter().filter(is_own) {
             let (instrument, address) = (it.event_name.clone(), it.object_instance_begin);
-            let mut name = short_name(&instrument);
+            let mut name = lock_name(&instrument, it.lock_name.as_deref());
             if instrument.ends_with("/anonymous") || instrument.ends_with("/internal") {
                 name += &format!(" {address:#x}");
             }
@@ -186,18 +202,22 @@ impl Totals {
             self.entry(Item::new(key, &it.event_name, name, site.unwrap_or_default()))
                 .add(&it.totals);
         }
-        for it in InstrumentTotals::all(database, Tier::Wait)?
-            .iter()
-            .filter(|it| is_file_lock(&it.event_name))
-        {
+        for it in view.instruments(database)?.iter().filter(|it| goes_by_name(&it.event_name)) {
             let name = &it.event_name;
             self.entry(Item::new(Key::Name(name.clone()), name, short_name(name), ""))
                 .add(&it.totals);
         }
         for wait in CurrentWait::all(database)? {
             let (instrument, address) = (wait.event_name.clone(), wait.object_instance_begin);
-            let key = if is_file_lock(&instrument) {
-                Key::Name(instrument)
+            let key = if goes_by_name(&instrument) {
+                self.entry(Item::new(
+                    Key::Name(instrument.clone()),
+                    &instrument,
+                    short_name(&instrument),
+                    "",
+                ))
+                .key
+                .clone()
             } else {
                 Key::Lock { pid: Some(wait.pid), instrument, address }
             };

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::{
     frame::Frame,
-    model::{LockWait, SiteTotals, StackTotals, Stacks},
+    model::{LockWait, RuntimeView, StackTotals, Stacks},
     sql::Database,
     units::{Picos, grouped},
 };
@@ -21,8 +21,9 @@ struct Entry {
 }
 
 pub fn lines(database: &mut dyn Database, instrument: &str) -> Result<Vec<String>> {
+    let view = RuntimeView::read(database)?;
     let (waits, sites, by_stack) =
-        (LockWait::all(database)?, SiteTotals::all(database)?, StackTotals::all(database)?);
+        (LockWait::all(database)?, view.sites(database)?, StackTotals::all(database)?);
     let stacks = Stacks::read(database)?;
     let site = |source: Option<String>| source.map(|it| vec![Frame::named(it)]);
 
@@ -37,7 +38,10 @@ pub fn lines(database: &mut dyn Database, instrument: &str) -> Result<Vec<String
         waiting.into_iter().map(|(frames, (count, time))| Entry { frames, count, time }).collect();
     waiting.sort_by_key(|it| Reverse(it.count));
     let sites = sites.into_iter().filter(|it| it.event_name == instrument);
-    let by_stack = by_stack.into_iter().filter(|it| it.event_name == instrument);
+    let by_stack = by_stack.into_iter().filter(|it| {
+        view.name_of_stack(&it.event_name, &stacks.frames(&it.stack).unwrap_or_default())
+            == instrument
+    });
 
     let mut lines = section("Waiting now", waiting.into_iter());
     lines.extend(section(

@@ -1,6 +1,7 @@
 //! Attaches and detaches uprobes on a thread of its own, since both are slow.
 
 mod functions;
+mod go;
 mod library;
 mod site;
 mod worker;
@@ -21,7 +22,7 @@ use crate::{
     instrument::{Family, Spec},
     probe::Programs,
     process::Module,
-    store::Store,
+    store::{Store, variables::Variable},
 };
 
 pub type Reply = mpsc::Receiver<Result<()>>;
@@ -32,6 +33,7 @@ pub struct Attacher {
     pub specs: Arc<[Spec]>,
     wanted: ClassSet,
     refusals: Refusals,
+    wants_go: bool,
 }
 
 impl Attacher {
@@ -42,7 +44,8 @@ impl Attacher {
             Worker::new(programs, Arc::clone(&specs), Arc::clone(&refusals), Arc::clone(store));
         let thread =
             thread::Builder::new().name("uprobes".into()).spawn(move || worker.run(&inbox))?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread), specs, wanted, refusals })
+        let wants_go = store.variables.get(Variable::GoroutineWaits) != 0;
+        Ok(Self { jobs: Some(jobs), thread: Some(thread), specs, wanted, refusals, wants_go })
     }
 
     /// It takes jobs, and attaches nothing.
@@ -53,6 +56,7 @@ impl Attacher {
             thread: None,
             specs,
             wanted: ClassSet::EMPTY,
+            wants_go: false,
             refusals: Refusals::default(),
         }
     }
@@ -64,7 +68,7 @@ impl Attacher {
 
     /// Whether no uprobes are wanted at all.
     pub fn is_idle(&self) -> bool {
-        self.wanted == ClassSet::default() && self.specs.is_empty()
+        self.wanted == ClassSet::default() && self.specs.is_empty() && !self.wants_go
     }
 
     /// Takes off the probes of all other families. Those of new ones need an [`Attacher::attach`].

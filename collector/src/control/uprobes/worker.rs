@@ -15,6 +15,7 @@ use collector_common::{ClassSet, Pid, Tid};
 
 use super::{
     functions::{FunctionProbes, Plans},
+    go::GoProbes,
     library::{LibraryProbes, Refusals},
     site::Site,
 };
@@ -22,7 +23,7 @@ use crate::{
     instrument::{GapCause, Spec},
     probe::Programs,
     process::{LiveCode, Module, ModuleId, proc},
-    store::{Counter, Gap, Store},
+    store::{Counter, Gap, Store, variables::Variable},
 };
 
 /// Programs change their code mostly as they start, so the time between checks doubles.
@@ -44,6 +45,7 @@ struct ProbedModule {
     module: Arc<Module>,
     library: LibraryProbes,
     functions: FunctionProbes,
+    go: GoProbes,
 }
 
 struct ProbedProcess {
@@ -184,7 +186,8 @@ impl Worker {
         }
         let has_library =
             self.wanted != ClassSet::default() && !module.library_functions().is_empty();
-        if !is_named && !has_library {
+        let is_go = self.store.variables.get(Variable::GoroutineWaits) != 0 && module.is_go();
+        if !is_named && !has_library && !is_go {
             return Ok(false);
         }
         let process =
@@ -195,10 +198,12 @@ impl Worker {
             module: Arc::clone(module),
             library: LibraryProbes::default(),
             functions: FunctionProbes::default(),
+            go: GoProbes::default(),
         });
         let (programs, store, anchor) = (&self.programs, &*self.store, process.anchor);
         let site = Site { programs, store, pid, anchor, module, is_late };
         let any = has_library && probed.library.attach(&site, self.wanted, &self.refusals);
+        let any = any | (is_go && probed.go.attach(&site));
         Ok(any | probed.functions.attach(&site, &self.specs, plans)?)
     }
 
@@ -210,10 +215,12 @@ impl Worker {
             // The breakpoints go with the anchor, and then come back on another thread.
             let (live, anchor) = (LiveCode::read(pid), process.anchor);
             if proc::anchor(pid) == anchor {
-                for ProbedModule { module, library, functions } in process.modules.values_mut() {
+                for ProbedModule { module, library, functions, go } in process.modules.values_mut()
+                {
                     let site = Site { programs, store, pid, anchor, module, is_late: false };
                     library.verify(&site, &live, self.wanted, &self.refusals);
                     functions.verify(&site, &live, &self.specs);
+                    go.verify(&site, &live);
                 }
             }
             let pause = process.since.elapsed().clamp(FIRST_CHECK, LONGEST_BETWEEN_CHECKS);

@@ -54,7 +54,7 @@ impl Frame {
             purpose,
             mutex_sleep: function.is_some_and(|(glibc, start)| glibc.is_mutex_sleep(start)),
             cond_wrefs: glibc.and_then(|glibc| glibc.cond_wrefs),
-            parking: symbols.at(address).and_then(|it| wrappers::parking(&symbols.name(it))),
+            parking: symbols.at(address).and_then(|it| Parking::of(&symbols.name(it))),
         }
     }
 }

@@ -18,7 +18,7 @@ use self::{history::Histories, outsiders::Outsiders, replies::Replies, retries::
 use crate::{
     component::{Annotator, Context, Declaration, Role, TaskChange, TaskListener},
     event::{SleepKey, Wait, Waker},
-    instrument::InstrumentId,
+    instrument::{InstrumentId, Meaning},
     store::{
         Edge, EdgeKind, EdgeStat, GraphCopy, Handle, Hint, IoObject, Object, Observed,
         OwnedSubject, Party, Repeat, Sleep, SleepId, Stat, ThreadId, WakerKind,
@@ -77,6 +77,14 @@ struct Pending {
     waker: Option<Tid>,
 }
 
+/// A thread's run of sleeps for one lock that timeouts have ended.
+#[derive(Clone, Copy)]
+struct Timeouts {
+    site: Handle,
+    since: Nanos,
+    time: Nanos,
+}
+
 /// Valid until the next flush.
 #[derive(Clone, Copy)]
 pub struct PendingId(usize);
@@ -90,6 +98,7 @@ pub struct Edges {
     outsiders: Outsiders,
     replies: Replies,
     retries: Retries,
+    timeouts: HashMap<Tid, Timeouts>,
 }
 
 fn sleep_of(wait: &Observed, object: Object, hint: Hint) -> Sleep {
@@ -173,7 +182,7 @@ impl Edges {
         annotator: &impl Annotator,
         wait: &Wait<'_>,
         (observed, lock): (Observed, Address),
-        hint: Hint,
+        (hint, meaning): (Hint, Meaning),
     ) {
         if observed.slept() {
             let sleep = Ended::new(annotator, &observed, wait.call, wait.waker);
@@ -185,8 +194,28 @@ impl Edges {
             } else {
                 (hint, None)
             };
-            self.add(cx, &Ended { on: On::Lock(lock), hint, owner, ..sleep });
+            let id = self.add(cx, &Ended { on: On::Lock(lock), hint, owner, ..sleep });
+            if let Some(id) = id.filter(|_| meaning.is_lock()) {
+                self.carry_timeouts(id, &observed);
+            }
         }
+    }
+
+    /// The GIL and a monitor are waited for in timed sleeps, and only the last has the holder as its waker.
+    fn carry_timeouts(&mut self, id: PendingId, wait: &Observed) -> Option<()> {
+        let earlier = self.timeouts.remove(&wait.tid).filter(|it| it.site == wait.site);
+        let (Pending { edge, stat, waker, .. }, (start, _)) =
+            (&mut self.pending[id.0], wait.times?);
+        if edge.waker_kind == Some(WakerKind::Timer) {
+            let mut all =
+                earlier.unwrap_or(Timeouts { site: wait.site, since: start, time: Nanos(0) });
+            all.time.0 += wait.blocked?.0;
+            self.timeouts.insert(wait.tid, all);
+        } else {
+            stat.timed_out.0 += earlier?.time.0;
+            self.histories.compare((*waker)?, (earlier?.since, start), &mut stat.meanwhile);
+        }
+        Some(())
     }
 
     /// Returns the edge that the call was added to, unless it did not sleep or the next one like it
@@ -318,6 +347,7 @@ impl TaskListener for Edges {
             // The keys hold its id, which another thread may get.
             self.flush(cx);
             self.retries.end(tid);
+            self.timeouts.remove(&tid);
             if !runs_on {
                 self.histories.end(tid);
             }

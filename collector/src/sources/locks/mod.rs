@@ -10,7 +10,9 @@ mod owners;
 
 use std::cell::OnceCell;
 
-use collector_common::{Address, Class, ClassSet, ListedThread, Loss, Nanos, Op, Pid, Tid};
+use collector_common::{
+    Address, Class, ClassSet, InnerTid, ListedThread, Loss, Nanos, Op, Pid, Tid,
+};
 use hashbrown::HashMap;
 use nix::libc;
 
@@ -20,7 +22,7 @@ use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, Role, TaskChange, TaskListener},
     event::LockEvent,
     instrument::{Family, InstrumentId, Probe, SynchKind},
-    process::{LockKind, ModuleId, Origin, Parking},
+    process::{LockKind, ModuleId, Origin},
     store::{Counter, Hint, InProgress, LockId, Observed, Outcome, Subject, Writer},
 };
 
@@ -63,13 +65,9 @@ fn counts_only_sleeps(cx: &Context, kind: LockKind) -> bool {
 /// Of a futex wait that is on no object of glibc's.
 pub fn hint(event: &LockEvent<'_>, origin: &Origin) -> Hint {
     const CONTENDED: u32 = 2;
-    match origin.parking {
-        _ if origin.purpose.is_some() => Hint::None,
-        Some(Parking::Lock) => Hint::Lock,
-        Some(Parking::Event) => Hint::NoLock,
-        None if event.futex().is_some_and(|it| it.expected == CONTENDED) => Hint::Contended,
-        None => Hint::None,
-    }
+    let is_bare = origin.purpose.is_none() && origin.parking.is_none();
+    let is_contended = is_bare && event.futex().is_some_and(|it| it.expected == CONTENDED);
+    if is_contended { Hint::Contended } else { Hint::None }
 }
 
 impl Locks {
@@ -124,6 +122,17 @@ impl Locks {
 
     pub fn publish_holders(&self, cx: &Context) {
         self.holds.publish(cx, &self.owners);
+    }
+
+    /// The thread, traced or not, that has this id in the pid namespace of `waiter`.
+    pub fn thread_with_id(
+        &self,
+        cx: &Context,
+        waiter: Tid,
+        id: InnerTid,
+        threads: &OnceCell<Vec<ListedThread>>,
+    ) -> Option<Tid> {
+        self.owners.with_id(waiter, id, || threads.get_or_init(|| cx.kernel.list_threads()))
     }
 
     /// A wait in progress and its lock. `None` if it is disabled.

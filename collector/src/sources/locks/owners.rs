@@ -71,6 +71,19 @@ impl Owners {
         self.threads.get(&tid).map(|it| it.ids.namespace)
     }
 
+    pub fn with_id<'a>(
+        &self,
+        waiter: Tid,
+        id: InnerTid,
+        all: impl FnOnce() -> &'a [ListedThread],
+    ) -> Option<Tid> {
+        let key = (self.namespace(waiter)?, id);
+        let traced =
+            self.by_id.get(&key).filter(|it| self.threads.get(*it).is_some_and(|it| !it.ended));
+        let has_id = |it: &&ListedThread| (it.user_ids.namespace, it.user_ids.inner) == key;
+        traced.copied().or_else(|| Some(all().iter().find(has_id)?.tid))
+    }
+
     /// The traced thread that a finished wait was for.
     pub fn of_finished(&self, wait: &Wait<'_>, owner: Owner) -> Option<Tid> {
         let (id, shared) = match owner {
@@ -141,6 +154,7 @@ mod tests {
     fn ids(namespace: u32, inner: u32) -> UserIds {
         UserIds {
             tid_address: Address(inner.into()),
+            thread_pointer: Address(0),
             namespace: NamespaceId(namespace),
             inner: InnerTid(inner),
         }

@@ -26,6 +26,25 @@ pub struct Remainder {
     pub hint: Hint,
 }
 
+/// Time that the probes counted in the wrong state, as they do until they know a wait's call site.
+#[derive(Clone, Copy, Default)]
+pub struct Correction {
+    pub to_idle: Nanos,
+    pub to_blocked: Nanos,
+}
+
+impl Correction {
+    pub fn of(was_idle: bool, is_idle: bool, time: Nanos) -> Self {
+        let only_if = |is_moved| if is_moved { time } else { Nanos(0) };
+        Self { to_idle: only_if(is_idle && !was_idle), to_blocked: only_if(was_idle && !is_idle) }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.to_idle.0 += other.to_idle.0;
+        self.to_blocked.0 += other.to_blocked.0;
+    }
+}
+
 pub struct Ledger {
     /// Tells this count from an earlier one of a thread with the same id.
     pub started: Nanos,
@@ -33,8 +52,8 @@ pub struct Ledger {
     pub is_complete: bool,
     read_at: Nanos,
     credited: store::ThreadTimes,
-    /// Time that the probes counted as blocked, in finished waits whose frames show them idle.
-    pub found_idle: Nanos,
+    /// Of the finished waits.
+    pub correction: Correction,
     /// Whether the wait with this sequence number, which was in progress, is idle.
     pub current: Option<(u32, bool)>,
     /// If the thread woke before this could be read, that time is left out.
@@ -48,20 +67,29 @@ impl Ledger {
             is_complete: false,
             read_at: started,
             credited: store::ThreadTimes::default(),
-            found_idle: Nanos(0),
+            correction: Correction::default(),
             current: None,
             first_sleep: None,
         }
     }
 
-    /// `idle_now` is the blocked time of a wait in progress whose frames show it idle.
-    pub fn credit(&mut self, writer: &mut Writer, reading: &ThreadTimes, idle_now: Nanos) {
+    /// `correction` is that of the wait in progress.
+    pub fn credit(
+        &mut self,
+        writer: &mut Writer,
+        reading: &ThreadTimes,
+        mut correction: Correction,
+    ) {
         // A record in the ring can be older than the last reading of the slot.
         if reading.until < self.read_at {
             return;
         }
         let of = |state| reading.times.of(state).0;
-        let moved = (self.found_idle.0 + idle_now.0).min(of(State::BLOCKED));
+        correction.add(self.correction);
+        let (to_idle, to_blocked) = (
+            correction.to_idle.0.min(of(State::BLOCKED)),
+            correction.to_blocked.0.min(of(State::IDLE)),
+        );
         let first = |is_idle| match &self.first_sleep {
             Some(sleep) if sleep.is_idle == is_idle => of(State::FIRST_SLEEP),
             _ => 0,
@@ -71,8 +99,8 @@ impl Ledger {
                 ThreadState::Cpu => of(State::RUNNING),
                 ThreadState::Runqueue => of(State::RUNNABLE),
                 ThreadState::Throttled => of(State::THROTTLED),
-                ThreadState::Blocked => of(State::BLOCKED) - moved + first(false),
-                ThreadState::Idle => of(State::IDLE) + moved + first(true),
+                ThreadState::Blocked => of(State::BLOCKED) - to_idle + to_blocked + first(false),
+                ThreadState::Idle => of(State::IDLE) - to_blocked + to_idle + first(true),
             })
         });
         let times = store::ThreadTimes { in_state, sleeps: reading.times.sleeps };

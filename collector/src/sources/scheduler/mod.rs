@@ -12,7 +12,7 @@ use collector_common::{
 };
 use hashbrown::{HashMap, HashSet};
 
-use self::ledger::Ledger;
+use self::ledger::{Correction, Ledger};
 pub use self::ledger::{FirstSleep, Remainder};
 use crate::{
     component::{Annotator, Context, Declaration, Role, TaskChange, TaskListener},
@@ -38,8 +38,8 @@ pub struct Scheduler {
     /// The threads that were last read from their slots, and may yet leave final times. Each has
     /// the start of its count, and the time of that reading.
     closed: HashMap<Tid, (Nanos, Nanos)>,
-    /// See [`Ledger::found_idle`], to which it is added at the next reading.
-    found_idle: HashMap<Tid, Nanos>,
+    /// See [`Ledger::correction`], to which it is added at the next reading.
+    corrections: HashMap<Tid, Correction>,
     /// The first sleeps that have ended since this was last emptied.
     pub remainders: Vec<Remainder>,
     /// Of the processes that have been throttled. They are kept after a process has ended.
@@ -57,7 +57,7 @@ impl Scheduler {
         if ledger.started != started {
             *ledger = Ledger::new(started);
         }
-        ledger.found_idle.0 += self.found_idle.remove(&tid).unwrap_or_default().0;
+        ledger.correction.add(self.corrections.remove(&tid).unwrap_or_default());
         ledger
     }
 
@@ -74,11 +74,16 @@ impl Scheduler {
         }
     }
 
-    /// The probes take a futex wait for blocked until they know its call site.
+    /// Until the probes know its call site, a futex wait is blocked to them, and a poll idle.
     #[inline]
     pub fn follow_wait(&mut self, wait: &Wait<'_>, origin: &Origin) {
-        if wait.class == Class::FUTEX && !wait.is_counted_idle && origin.is_idle() {
-            self.found_idle.entry(wait.tid).or_default().0 += wait.blocked.0;
+        let (was_idle, is_idle) = (wait.is_counted_idle, origin.is_idle_in(wait.class));
+        if was_idle != is_idle && (was_idle || wait.class == Class::FUTEX) {
+            self.corrections.entry(wait.tid).or_default().add(Correction::of(
+                was_idle,
+                is_idle,
+                wait.blocked,
+            ));
         }
     }
 
@@ -98,14 +103,14 @@ impl Scheduler {
     /// The last times of a thread that is not on record, or no longer.
     fn take_unknown(&mut self, cx: &mut Context, times: &ThreadTimes) {
         if self.closed.remove(&times.tid).is_none_or(|(started, _)| started != times.started) {
-            Ledger::new(times.started).credit(&mut cx.writer, times, Nanos(0));
+            Ledger::new(times.started).credit(&mut cx.writer, times, Correction::default());
         }
     }
 
     fn settle(&mut self, cx: &mut Context, times: &ThreadTimes) {
         let (threshold, ledger) =
             (cx.config().stack_threshold, self.ledger(times.tid, times.started));
-        ledger.credit(&mut cx.writer, times, Nanos(0));
+        ledger.credit(&mut cx.writer, times, Correction::default());
         let remainder = ledger.end_first_sleep(&mut cx.writer, times, threshold);
         self.remainders.extend(remainder);
     }
@@ -129,8 +134,8 @@ impl Scheduler {
             let Some(slot) = cx.slot(tid).filter(|slot| cx.is_counted(slot)) else { continue };
             let times = reading(pid, tid, &slot, cx.kernel.now());
             let ledger = self.ledger(tid, times.started);
-            let idle_now = idle_time_of_current_wait(cx, annotator, ledger, &slot, times.until);
-            ledger.credit(&mut cx.writer, &times, idle_now.unwrap_or_default());
+            let correction = correction_of_current_wait(cx, annotator, ledger, &slot, times.until);
+            ledger.credit(&mut cx.writer, &times, correction.unwrap_or_default());
             if slot.accounting.state != State::FIRST_SLEEP {
                 let threshold = cx.config().stack_threshold;
                 let remainder = ledger.end_first_sleep(&mut cx.writer, &times, threshold);
@@ -183,26 +188,27 @@ impl Scheduler {
     }
 }
 
-/// The time so far of an idle futex wait that the probes are counting as blocked.
-fn idle_time_of_current_wait(
+/// For a wait in progress whose call site the probes did not know.
+fn correction_of_current_wait(
     cx: &mut Context,
     annotator: &mut impl Annotator,
     ledger: &mut Ledger,
     slot: &Slot,
     now: Nanos,
-) -> Option<Nanos> {
-    let wait = cx.wait_in(slot, now).filter(|it| {
-        it.class == Class::FUTEX
-            && it.call_site == CallSiteId(0)
-            && !it.sleep.contains(SleepFlags::IDLE)
-    })?;
+) -> Option<Correction> {
+    let wait = cx.wait_in(slot, now).filter(|it| it.call_site == CallSiteId(0))?;
+    let was_idle = wait.sleep.contains(SleepFlags::IDLE);
+    if was_idle { annotator.has_runtime(wait.pid) } else { wait.class == Class::FUTEX }
+        .then_some(())?;
     if ledger.current.is_none_or(|(sequence, _)| sequence != wait.sequence) {
         let stack = cx.stack_of(&wait, DEEP_STACK)?;
         let event = WaitEvent::in_progress(wait, now, &stack, false, Default::default());
-        ledger.current =
-            Some((wait.sequence, annotator.call_site(cx, event.wait()).origin.is_idle()));
+        ledger.current = Some((
+            wait.sequence,
+            annotator.call_site(cx, event.wait()).origin.is_idle_in(wait.class),
+        ));
     }
-    ledger.current?.1.then_some(wait.blocked)
+    Some(Correction::of(was_idle, ledger.current?.1, wait.blocked))
 }
 
 pub fn take_contention(cx: &mut Context) {
@@ -216,7 +222,7 @@ impl TaskListener for Scheduler {
     fn on_task_change(&mut self, cx: &mut Context, change: TaskChange) {
         if let TaskChange::ThreadEnding { tid, runs_on: false } = change {
             self.end_thread(cx, tid);
-            self.found_idle.remove(&tid);
+            self.corrections.remove(&tid);
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     component::{Annotator, Context, Declaration, Role},
     event::{ObjectRef, SyscallEvent},
     instrument::{InstrumentId, IoKind},
-    process::file_locks::LockTable,
+    process::{Origin, file_locks::LockTable},
     store::{
         AggregateId, Counter, InProgress, IoObject, Observed, Outcome, SocketAddress, Subject,
     },
@@ -53,7 +53,7 @@ fn observe_call(
     cx: &mut Context,
     annotator: &mut impl Annotator,
     event: &SyscallEvent<'_>,
-) -> Option<Observed> {
+) -> Option<(Observed, Origin)> {
     let wait = &event.wait;
     let call = (wait.class == Class::OTHER_CALL).then(|| arch::calls::name(wait.call));
     let instrument = match call.flatten() {
@@ -61,7 +61,10 @@ fn observe_call(
         None => InstrumentId::of_class(wait.class)?,
     };
     let site = annotator.call_site(cx, wait);
-    Some(Observed { bytes: event.bytes, ..observe(cx, annotator, wait, instrument, site) })
+    Some((
+        Observed { bytes: event.bytes, ..observe(cx, annotator, wait, instrument, site) },
+        site.origin,
+    ))
 }
 
 /// The object of a wait of one of [`NOT_IO`], which has the name of `file` if that is given.
@@ -82,6 +85,7 @@ fn other_object(
 /// A wait that has been recorded.
 pub struct Taken {
     pub observed: Observed,
+    pub origin: Origin,
     /// Only if the wait slept, was a try on a lock, or was on a connection that the target made.
     pub object: Option<IoObject>,
     /// What it joined, if another like it need only be added there.
@@ -93,7 +97,7 @@ pub fn take(
     annotator: &mut impl Annotator,
     event: &SyscallEvent<'_>,
 ) -> Option<Taken> {
-    let mut observed = observe_call(cx, annotator, event)?;
+    let (mut observed, origin) = observe_call(cx, annotator, event)?;
     let token = if let ObjectRef::Token(token) = event.object { Some(token) } else { None };
     let mut object = token.and_then(|token| annotator.object(token));
     if event.wait.is_release {
@@ -119,7 +123,7 @@ pub fn take(
     if let (Some(far_end), Some(bytes @ 1..)) = (event.far_end, event.bytes) {
         take_far_end(cx, annotator, &observed, far_end, bytes);
     }
-    Some(Taken { observed, object, aggregate: aggregate.filter(|_| !lacks_name) })
+    Some(Taken { observed, origin, object, aggregate: aggregate.filter(|_| !lacks_name) })
 }
 
 fn take_far_end(
@@ -197,7 +201,7 @@ pub fn observe_waiting(
     event: &SyscallEvent<'_>,
     object: Option<IoObject>,
 ) -> Option<(Observed, Option<IoObject>)> {
-    let observed = observe_call(cx, annotator, event)?;
+    let (observed, _) = observe_call(cx, annotator, event)?;
     // The probes begin an open while any class is enabled, and never saw a wait from before the attach.
     let observed = apply_flags(cx, &event.wait, observed)?;
     if NOT_IO.contains(event.wait.class) {

@@ -21,12 +21,13 @@ const FOLD_INTERVAL: Nanos = Nanos(1_000_000_000);
 pub enum EdgeKind {
     Sleep,
     Reply,
+    Goroutine,
 }
 
 pub(super) struct Edges {
     store: Arc<Store>,
     /// Indexed by [`EdgeKind`].
-    pools: [SummaryPool<EdgeStat, EdgeLabel>; 2],
+    pools: [SummaryPool<EdgeStat, EdgeLabel>; 3],
     pub ended: SummaryPool<EndedThreads, Label>,
     /// The threads whose edges are yet to be folded.
     unfolded: HashMap<ThreadId, Arc<Label>>,
@@ -38,7 +39,7 @@ impl Edges {
     pub fn new(store: &Arc<Store>) -> Self {
         Self {
             store: Arc::clone(store),
-            pools: [&store.edges, &store.replies].map(SummaryPool::new),
+            pools: [&store.edges, &store.replies, &store.goroutines].map(SummaryPool::new),
             ended: SummaryPool::new(&store.ended_threads),
             unfolded: HashMap::new(),
             next_fold: Nanos(0),

@@ -339,6 +339,7 @@ impl Writer {
             hint: Hint::None,
             asleep: Nanos(0),
             deadlock: None,
+            queries: [None, None],
         })
     }
 }

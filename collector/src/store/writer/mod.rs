@@ -306,7 +306,10 @@ impl Writer {
                     .into_iter()
                     .for_each(|kind| self.truncate(Truncate::IoByInstance(kind)));
             }
-            Truncate::BySource => self.objects.sources.clear(),
+            Truncate::BySource => {
+                self.objects.sources.clear();
+                self.edges.clear(EdgeKind::Goroutine);
+            }
             Truncate::ByStack => self.objects.stacks.clear(),
             Truncate::Histograms => {
                 self.instruments.iter().for_each(|(label, _)| label.histogram.clear());
@@ -331,6 +334,7 @@ impl Writer {
                 }
                 self.tasks.actors.recycled.clear();
                 self.edges.ended.clear();
+                self.edges.clear(EdgeKind::Goroutine);
                 self.tasks.times.zero_global();
             }
             Truncate::TimesByActor(level) => {

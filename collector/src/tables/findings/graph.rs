@@ -5,45 +5,26 @@ use std::sync::Arc;
 use collector_common::{Direction, Mode, Nanos, Pid};
 use hashbrown::HashMap;
 
-use super::kinds::classify;
+use super::{
+    groups::Groups,
+    kinds::{classify, refine},
+    places::{Place, Places},
+};
 use crate::{
     analysis::graph::{
-        Contender, Edge, Graph, Kind, Node, PlaceId, PoolId, Replies, Running, Samples, SleepKey,
-        Thread,
+        Contender, Edge, GoroutineWaits, Graph, Kind, Node, PlaceId, PoolId, Replies, Running,
+        Samples, SleepKey, Thread,
     },
     arch,
-    frame::Frame,
     instrument::{InstrumentId, IoKind},
     process::proc,
     store::{
-        self, CodeLocation, EdgeStat, GraphCopy, Handle, Hint, InProgress, InstrumentLabel, Label,
-        Object, Party, SampledStack, Sleep, Store, ThreadId, ThreadState, TimeStat, WakerKind,
+        self, EdgeStat, GraphCopy, Handle, Hint, InProgress, InstrumentLabel, Label, Object, Party,
+        Sleep, Store, ThreadId, ThreadState, TimeStat, WakerKind,
     },
     text,
     units::Picos,
 };
-
-enum Place {
-    Stored(Arc<Box<dyn CodeLocation>>),
-    Sampled(Arc<SampledStack>),
-}
-
-#[derive(Default)]
-pub struct Places(Vec<Place>);
-
-impl Places {
-    pub fn frames(&self, place: PlaceId) -> Vec<Frame> {
-        match &self.0[place.0] {
-            Place::Stored(location) => location.own_frames().to_vec(),
-            Place::Sampled(stack) => stack.trace.own_frames().to_vec(),
-        }
-    }
-
-    fn add(&mut self, place: Place) -> PlaceId {
-        self.0.push(place);
-        PlaceId(self.0.len() - 1)
-    }
-}
 
 struct Builder<'a> {
     store: &'a Store,
@@ -90,6 +71,8 @@ pub fn build(store: &Store, copy: &GraphCopy) -> (Graph, Places) {
         builder.add_edge(stat, &label.edge);
     }
     builder.add_waits_in_progress();
+    builder.add_goroutines();
+    builder.group_locks();
     builder.add_replies();
     builder.add_samples();
     builder.add_contenders();
@@ -208,7 +191,12 @@ impl Builder<'_> {
         };
         let (key, place, is_retry) =
             (SleepKey(sleep.id().0), self.place(sleep.site, false), sleep.hint == Hint::Retry);
-        Some(Edge { waiter, kind, key, what, object, address, place, is_retry, ..Edge::default() })
+        let mut edge =
+            Edge { waiter, kind, key, what, object, address, place, is_retry, ..Edge::default() };
+        if let Some(wait) = place.and_then(|it| self.places.get(it).runtime_wait()) {
+            refine(&mut edge, wait);
+        }
+        Some(edge)
     }
 
     fn add_edge(&mut self, stat: &EdgeStat, edge: &store::Edge) -> Option<()> {
@@ -230,6 +218,7 @@ impl Builder<'_> {
             count: stat.stat.count,
             time: stat.stat.sum().seconds(),
             longest: stat.stat.max().seconds(),
+            timed_out: seconds(stat.timed_out),
             waker_awake: seconds(stat.meanwhile.awake),
             waker_asleep: asleep.map(|it| (SleepKey(it.sleep.0), seconds(it.time))).collect(),
             ..sleep
@@ -305,6 +294,41 @@ impl Builder<'_> {
             }
         }
         self.graph.edges.extend(waits);
+    }
+
+    fn add_goroutines(&mut self) {
+        for (stat, edge) in &self.copy.goroutines {
+            let wait = self.store.runtime_wait(edge.sleep.site).filter(|it| it.meaning.is_lock());
+            if let (Party::Outside(pid, label), Some(title)) =
+                (&edge.waiter, wait.and_then(|it| it.title))
+                && let Some(place) = self.place(edge.sleep.site, false)
+            {
+                let (program, released_at) =
+                    (Arc::from(&*label.name), self.place(edge.waker_site, false));
+                let (pid, title, time) = (*pid, title.into(), stat.stat.sum().seconds());
+                self.graph.goroutines.push(GoroutineWaits {
+                    pid,
+                    program,
+                    title,
+                    group: place,
+                    place,
+                    released_at,
+                    time,
+                });
+            }
+        }
+    }
+
+    fn group_locks(&mut self) {
+        let (Graph { edges, goroutines, .. }, mut groups) = (&mut self.graph, Groups::default());
+        let handed_over = edges
+            .iter()
+            .filter(|it| !it.is_in_progress)
+            .filter_map(|it| it.group.zip(it.waker_place));
+        let of_goroutines = goroutines.iter().filter_map(|it| Some((it.group, it.released_at?)));
+        handed_over.chain(of_goroutines).for_each(|(wait, release)| groups.join(wait, release));
+        edges.iter_mut().for_each(|it| it.group = it.group.map(|it| groups.of(it)));
+        goroutines.iter_mut().for_each(|it| it.group = groups.of(it.group));
     }
 
     fn add_replies(&mut self) {

@@ -3,9 +3,9 @@
 use collector_common::{Class, Direction, Op};
 
 use crate::{
-    analysis::graph::Kind,
+    analysis::graph::{Edge, Kind},
     arch,
-    instrument::{self, IoKind, SynchKind},
+    instrument::{self, IoKind, LockIdentity, Meaning, RuntimeWait, SynchKind},
     store::{Hint, InstrumentLabel, Object, Sleep, WakerKind},
 };
 
@@ -29,21 +29,50 @@ pub fn classify(
         _ if sleep.hint == Hint::Retry => (Kind::Lock, "file lock"),
         instrument::Kind::FileLock => (Kind::Lock, "file lock"),
         instrument::Kind::Join => (Kind::Event, "join"),
-        instrument::Kind::Synch(kind) => match (kind, sleep.hint) {
-            (SynchKind::Mutex, _) if instrument.id == instrument::InstrumentId::LIBC_INTERNAL => {
+        instrument::Kind::Synch(kind) => match kind {
+            SynchKind::Mutex if instrument.id == instrument::InstrumentId::LIBC_INTERNAL => {
                 (Kind::Lock, "libc lock")
             }
-            (SynchKind::Mutex, _) => (Kind::Lock, "mutex"),
-            (SynchKind::Rwlock, _) => (Kind::Lock, "read-write lock"),
-            (SynchKind::Futex, Hint::Lock) => (Kind::Lock, "lock"),
-            (SynchKind::Futex, Hint::NoLock) => (Kind::Event, "futex"),
-            (SynchKind::Futex, _) => (futex, "futex"),
-            (SynchKind::Sem, _) => (futex, "semaphore"),
-            (SynchKind::Cond, _) => (Kind::Event, "condition variable"),
-            (SynchKind::Barrier, _) => (Kind::Event, "barrier"),
+            SynchKind::Mutex => (Kind::Lock, "mutex"),
+            SynchKind::Rwlock => (Kind::Lock, "read-write lock"),
+
+            SynchKind::Futex => (futex, "futex"),
+            SynchKind::Sem => (futex, "semaphore"),
+            SynchKind::Cond => (Kind::Event, "condition variable"),
+            SynchKind::Barrier => (Kind::Event, "barrier"),
         },
         _ => (of_call(sleep, instrument, call, waker == Some(WakerKind::Disk)), call),
     })
+}
+
+/// Applies what the frames say of the edge's call site.
+pub fn refine(edge: &mut Edge, wait: &RuntimeWait) {
+    // A page fault or a write keeps its cause, whatever it was on the way to.
+    if edge.kind.is_cause() {
+        return;
+    }
+    edge.title = wait.title.as_deref().map(Into::into);
+    edge.kind = match wait.meaning {
+        Meaning::Native => edge.kind,
+        Meaning::Lock(identity) => {
+            if identity != LockIdentity::Address {
+                (edge.object, edge.address) = (None, None);
+            }
+            (edge.what, edge.group) =
+                ("lock", edge.place.filter(|_| identity == LockIdentity::CallSite));
+            Kind::Lock
+        }
+        Meaning::Idle => Kind::Work,
+        Meaning::Sleep => Kind::Sleep,
+        Meaning::Event | Meaning::Channel | Meaning::Future | Meaning::Parked => {
+            edge.what = wait
+                .meaning
+                .name()
+                .filter(|_| wait.meaning != Meaning::Parked)
+                .unwrap_or(edge.what);
+            Kind::Event
+        }
+    };
 }
 
 fn of_call(sleep: &Sleep, instrument: &InstrumentLabel, call: &str, is_by_disk: bool) -> Kind {

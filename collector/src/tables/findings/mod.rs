@@ -1,7 +1,9 @@
 //! The `findings` table, which is worked out when it is read.
 
 mod graph;
+mod groups;
 mod kinds;
+mod places;
 
 use anyhow::Result;
 
@@ -17,7 +19,7 @@ use crate::{
 
 fn rows(context: &Context) -> Result<Vec<(usize, Finding)>> {
     let (graph, places) = graph::build(context.store(), &context.remote.copy_graph()?);
-    let findings = analysis::findings(graph, &|place| places.frames(place));
+    let findings = analysis::findings(graph, &places);
     Ok((1..).zip(findings).collect())
 }
 

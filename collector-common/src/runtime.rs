@@ -1,0 +1,115 @@
+//! What the probes read of a language runtime or a server, beyond a thread's stack.
+//!
+//! The runtime's frames extend the hash of a call chain, so a [`CallSiteId`](crate::CallSiteId)
+//! stands for them too, and they go through the ring only with a copy of the stack.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{Address, Kind, Nanos, Pid, Tid, code, mix};
+
+code! {
+    RuntimeKind {
+        NONE,
+        /// One word that says what the process is waiting for, as in PostgreSQL.
+        WAIT_EVENT,
+        /// A list of frames, from a state that each thread has under a pthread key, as in CPython.
+        FRAME_LIST,
+    }
+}
+
+/// Where a process keeps that. The offsets are in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct RuntimeLayout {
+    /// The wait event lies `first` after where this points.
+    pub root: Address,
+    pub kind: RuntimeKind,
+    /// The pointer at `first` leads to another, `second` after it, and that one to the frame.
+    pub has_second: u8,
+    /// In a thread's state: its `pthread_t`, which tells it from the values of other keys.
+    pub thread: u16,
+    pub first: u16,
+    pub second: u16,
+    /// In a frame.
+    pub code: u16,
+    pub instruction: u16,
+    pub previous: u16,
+    /// In a code object: two words that tell it from an earlier one at its address.
+    pub identity: [u16; 2],
+    /// The high bits of the word at `instruction` that are not a part of it.
+    pub spare_bits: u16,
+    pub padding: [u8; 4],
+}
+
+/// Where glibc's `struct pthread` has the value of its first key, and the step to the next.
+pub const FIRST_KEY: u64 = 0x318;
+pub const KEY_SIZE: u64 = 16;
+/// A runtime makes its key as it starts, so it is one of the first.
+pub const KEYS_SEARCHED: u64 = 16;
+
+/// The most that decide a call site, and the most in a stack trace.
+pub const SITE_FRAMES: usize = 16;
+pub const TRACE_FRAMES: usize = 64;
+
+/// All zeros is the end of a list. A wait event is an `instruction` with no code.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct RuntimeFrame {
+    pub code: Address,
+    pub instruction: u64,
+    pub identity: u64,
+}
+
+impl RuntimeFrame {
+    /// Stands for it in a [`ChainHash`](crate::ChainHash).
+    #[inline(always)]
+    pub const fn link(self) -> Address {
+        Address(mix(mix(self.code.0, self.instruction), self.identity))
+    }
+}
+
+/// Where a frame of HotSpot's interpreter has these, below its frame pointer.
+pub mod interpreter {
+    pub const CALLER_SP: u64 = 8;
+    pub const METHOD: u64 = 24;
+    pub const BYTECODE: u64 = 64;
+}
+
+/// The callee-saved registers other than the frame pointer: rbx, and r12 to r15.
+pub type SavedRegisters = [u64; 5];
+
+/// Comes just before a copy of the same thread's stack. Its [`RuntimeFrame`]s follow it.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct ThreadContext {
+    pub kind: Kind,
+    /// Of the record with the copy.
+    pub precedes: Kind,
+    /// The process had a [`RuntimeLayout`].
+    pub has_frames: u8,
+    pub count: u8,
+    pub tid: Tid,
+    pub sp: Address,
+    pub thread_pointer: Address,
+    pub saved: SavedRegisters,
+}
+
+code! {
+    /// The attach cookie of a uprobe on Go's scheduler.
+    GoPoint { PARK, READY }
+}
+
+/// A goroutine parks, or another makes it ready.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct GoroutineEvent {
+    pub kind: Kind,
+    pub point: GoPoint,
+    pub padding: [u8; 6],
+    pub pid: Pid,
+    pub tid: Tid,
+    pub time: Nanos,
+    pub goroutine: Address,
+    /// Of the goroutine that is running, innermost first and up to a zero.
+    pub return_addresses: [Address; 12],
+}

@@ -1,0 +1,67 @@
+//! Stack traces. Their native frames are named when read, since that may load debug information.
+
+use std::sync::{Arc, OnceLock};
+
+use super::{CallLocation, Module};
+use crate::frame::Frame;
+
+/// A frame that no longer needs its process.
+#[derive(Clone)]
+pub enum TracedCall {
+    /// By an address in the module.
+    Native(Arc<Module>, u64),
+    /// One that a runtime has named.
+    Managed(Arc<Frame>),
+}
+
+impl TracedCall {
+    fn frames(&self, of_native: impl FnOnce(&CallLocation) -> Vec<Frame>) -> Vec<Frame> {
+        match self {
+            Self::Native(module, at) => of_native(&CallLocation::new(Arc::clone(module), *at)),
+            Self::Managed(frame) => vec![Frame::clone(frame)],
+        }
+    }
+}
+
+pub struct StackTrace {
+    /// Innermost first, each with whether it may be the user's own code.
+    calls: Box<[(TracedCall, bool)]>,
+    starts_unmapped: bool,
+    /// The copy of the stack, or the unwind tables, ended before the thread's first function.
+    is_cut: bool,
+    frames: OnceLock<Box<[Frame]>>,
+    own_frames: OnceLock<Box<[Frame]>>,
+    text: OnceLock<String>,
+}
+
+impl StackTrace {
+    /// See [`super::Trace`].
+    pub fn new(calls: Box<[(TracedCall, bool)]>, starts_unmapped: bool, is_cut: bool) -> Self {
+        let (frames, own_frames, text) = Default::default();
+        Self { calls, starts_unmapped, is_cut, frames, own_frames, text }
+    }
+
+    pub fn frames(&self) -> &[Frame] {
+        self.frames.get_or_init(|| {
+            let frames = self.calls.iter().flat_map(|it| it.0.frames(CallLocation::frames));
+            let top = self.starts_unmapped.then(Frame::unmapped);
+            top.into_iter().chain(frames).chain(self.is_cut.then(Frame::ellipsis)).collect()
+        })
+    }
+
+    pub fn own_frames(&self) -> &[Frame] {
+        self.own_frames.get_or_init(|| {
+            // Only a library calls the vDSO.
+            let is_in_jit = self.starts_unmapped && self.calls.first().is_none_or(|it| it.1);
+            let own = self.calls.iter().filter(|it| it.1);
+            let own = own.flat_map(|it| it.0.frames(|call| call.inlined_own_frames(true)));
+            is_in_jit.then(Frame::unmapped).into_iter().chain(own).collect()
+        })
+    }
+
+    pub fn text(&self) -> &str {
+        self.text.get_or_init(|| {
+            self.frames().iter().map(Frame::to_string).collect::<Vec<_>>().join(Frame::SEPARATOR)
+        })
+    }
+}
