@@ -21,7 +21,7 @@ use crate::{
     lifecycle::{changed_user, register_thread},
     maps::{borrow, control},
     ring,
-    runtime::Purpose,
+    runtime::{self, Purpose},
     sleep_cause, slot, stack,
     task::Task,
     unwind, waits,
@@ -57,6 +57,10 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
         if slot.registered == 0 {
             register_thread(slot);
         }
+        if slot.wait.call_site == CallSiteId(0) {
+            send_new_site(now.0);
+            barrier();
+        }
     }
     if slot.wait.sleep.contains(SleepFlags::IDLE) { State::IDLE } else { State::BLOCKED }
 }
@@ -89,6 +93,17 @@ extern "C" fn begin_wait(now: u64, is_enabled: bool) -> u32 {
         }
         barrier();
         slot.waiting = Waiting::ASLEEP;
+    }
+    0
+}
+
+/// A runtime's frames can be named only while its process lives, and its end may be what ends this wait.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn send_new_site(now: u64) -> u32 {
+    let Some(slot) = slot::find(Task::current().tid()) else { return 0 };
+    if slot.registered != 0 && runtime::layout(slot.wait.pid).is_some() {
+        send_stack(slot, Nanos(now));
     }
     0
 }

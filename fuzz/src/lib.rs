@@ -1,8 +1,10 @@
 //! One function for each parser. It takes any bytes, and panics if a promise is broken.
 
+mod runtimes;
 #[cfg(test)]
 mod seeded;
 
+pub use self::runtimes::{go_table, perf_map, runtime};
 use waitscope::{
     digest::Digest,
     event::{CodeMapping, Event},

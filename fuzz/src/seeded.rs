@@ -9,6 +9,31 @@ fn made_of(pieces: &'static str, most: usize) -> impl Strategy<Value = Vec<u8>> 
         .prop_map(|it| it.concat())
 }
 
+/// Mostly small, so that they pass for lengths, offsets and pointers.
+fn words(most: usize) -> impl Strategy<Value = Vec<u8>> {
+    let word = prop_oneof![8 => (0..48u64).prop_map(|it| 8 * it), 4 => 0..4u64, 1 => any::<u64>(), 1 => Just(u64::MAX)];
+    vec(word, 0..most).prop_map(|it| it.into_iter().flat_map(u64::to_le_bytes).collect())
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(5), cases: 2000, failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn runtime(number in any::<u8>(), memory in words(64)) {
+        super::runtime(&[&[number][..], &memory].concat());
+    }
+
+    #[test]
+    fn go_table(rest in words(64)) {
+        super::go_table(&[b"\xf1\xff\xff\xff\0\0\x01\x08", &rest[..]].concat());
+    }
+
+    #[test]
+    fn perf_map(bytes in made_of("1|10 |8 |ffffffffffffffff |JS:*f | /a.js:1:2|\n|\n|é", 16)) {
+        super::perf_map(&bytes);
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(5), cases: 20_000, failure_persistence: None, ..Default::default() })]
 

@@ -1,8 +1,56 @@
-//! One workload in Python, Rust and Go.
+//! One workload in Python, Rust and Go, and each runtime against its own account of its waits.
 
 mod call_sites;
+mod go;
+mod heap;
+mod java;
+mod node;
+mod postgres;
+mod python;
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use crate::harness::{Lab, Tables, site, source, text};
+
+/// The directories with each version's programs: Debian's, and those that `.ci/runtimes` has installed.
+fn versions(package: &str, debians: impl Into<PathBuf>) -> Vec<PathBuf> {
+    let installed = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("runtimes");
+    let all = fs::read_dir(installed).into_iter().flatten().flatten();
+    let mut others: Vec<_> = all
+        .filter(|it| it.file_name().to_string_lossy().starts_with(package))
+        .map(|it| it.path().join("bin"))
+        .collect();
+    others.sort();
+    if others.is_empty() {
+        crate::harness::announce(&format!(
+            "SKIPPED the other versions of {package}: they need .ci/runtimes"
+        ));
+    }
+    [vec![debians.into()], others].concat()
+}
+
+/// The time of a runtime's instrument at one call site, in picoseconds.
+fn time_at(tables: &Tables<'_>, instrument: &str, source: &str) -> i64 {
+    tables.number(&format!(
+        "SELECT coalesce(sum(SUM_TIMER_WAIT), 0) FROM runtime_waits_summary_by_source \
+         WHERE EVENT_NAME = 'wait/runtime/{instrument}' AND SOURCE LIKE '{source}'"
+    ))
+}
+
+#[track_caller]
+fn assert_near(ours: i64, theirs: i64, what: &str) {
+    assert!(
+        theirs > 0 && (ours - theirs).abs() <= theirs / 10,
+        "{what}: {ours} against its own {theirs}"
+    );
+}
+
+fn first_finding(tables: &Tables<'_>) -> String {
+    tables.rows("SELECT concat(CAUSE, ': ', SUMMARY) FROM findings")[0][0].to_string()
+}
 
 /// Checks what all three have in common, and gives the tables and the report.
 fn trace<'a>(lab: &'a Lab, command: &[&str]) -> (Tables<'a>, String) {

@@ -33,7 +33,7 @@ struct Case {
     says: Vec<String>,
     also: Vec<String>,
     quick: bool,
-    beyond: Option<String>,
+
     light: Option<bool>,
 }
 
@@ -121,8 +121,7 @@ fn score(lab: &Lab, is_chosen: impl Fn(&Case) -> bool, options: &str) {
         *counts.entry(verdict).or_default() += 1;
         println!("{:<7}{}", format!("{verdict:?}").to_lowercase(), case.name);
         findings.iter().for_each(|it| println!("         {}: {}", it.cause, it.summary));
-        let may_miss =
-            case.beyond.is_some() || options.contains("--light") && case.light == Some(false);
+        let may_miss = options.contains("--light") && case.light == Some(false);
         if verdict > if may_miss { Verdict::Missed } else { Verdict::Found } {
             failures.push(&case.name);
         }

@@ -125,8 +125,19 @@ impl Words<'_> {
     pub fn places(self, places: &Tally<Option<PlaceId>>) -> Option<String> {
         const MOST_NAMED: usize = 16;
         let ranked = places.ranked().into_iter().take(MOST_NAMED);
-        let names: Tally<_> =
-            ranked.filter_map(|(place, time)| Some((self.place(place)?, time))).collect();
+        let frames: Vec<_> = ranked
+            .filter_map(|(place, time)| {
+                Some((self.places.frames(place?).into_iter().next()?, time))
+            })
+            .collect();
+        // A frame whose line is not known goes with another in its function.
+        let name = |own: &Frame| {
+            let is_alike = |it: &&Frame| {
+                own.source.is_none() && it.source.is_some() && it.function == own.function
+            };
+            frame(frames.iter().map(|it| &it.0).find(is_alike).unwrap_or(own))
+        };
+        let names: Tally<_> = frames.iter().map(|(frame, time)| (name(frame), *time)).collect();
         let is_large = |it: &(String, f64)| it.1 >= 0.2 * places.total();
         let mut chosen: Vec<_> =
             names.ranked().into_iter().take(2).filter(is_large).map(|it| it.0).collect();

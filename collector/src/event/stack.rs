@@ -57,7 +57,8 @@ impl<'a> SleepStack<'a> {
     /// The stack that the agent has read from a thread in this wait.
     pub fn live(wait: &Wait, bytes: &'a [u8]) -> Self {
         let Wait { pid, tid, registers, sequence, .. } = *wait;
-        let header = StackCopy { pid, tid, registers, ..StackCopy::default() };
+        let futex = if wait.class.is_synch() { wait.lock().word } else { Default::default() };
+        let header = StackCopy { pid, tid, registers, futex, ..StackCopy::default() };
         Self { sequence, stack: StackSample { sampled: Sampled::Live, ..sample(&header, bytes) } }
     }
 }

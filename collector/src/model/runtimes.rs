@@ -39,6 +39,8 @@ impl Purpose {
 pub struct RuntimeView {
     /// Each with its instrument, which goroutines have none of.
     moved: Vec<(Option<String>, SiteTotals)>,
+    /// What is left of the call sites of those instruments.
+    rest: Vec<SiteTotals>,
 }
 
 impl RuntimeView {
@@ -60,7 +62,16 @@ impl RuntimeView {
                 Some((native, SiteTotals { event_name, source, lock_name, totals }))
             };
         let rows = select_all(database, "runtime_waits_summary_by_source")?;
-        Ok(Self { moved: rows.into_iter().filter_map(moved).collect() })
+        let mut view =
+            Self { moved: rows.into_iter().filter_map(moved).collect(), rest: Vec::new() };
+        if !view.is_empty() {
+            view.rest = view
+                .sites(database)?
+                .into_iter()
+                .filter(|it| view.changes(&it.event_name))
+                .collect();
+        }
+        Ok(view)
     }
 
     fn moved_from<'a>(&'a self, native: &'a str) -> impl Iterator<Item = &'a SiteTotals> {
@@ -75,17 +86,23 @@ impl RuntimeView {
         self.moved.is_empty()
     }
 
-    /// Of a wait at this call site.
-    pub fn name_at(&self, native: &str, source: Option<&str>) -> Option<String> {
-        self.moved_from(native)
-            .find(|it| it.source.as_deref() == source)
-            .map(|it| it.event_name.clone())
+    /// Of most of the time at this call site, if it is one.
+    pub fn name_at<'a>(&'a self, native: &'a str, source: Option<&str>) -> Option<&'a str> {
+        let all =
+            self.moved_from(native).chain(self.rest.iter().filter(|it| it.event_name == native));
+        Some(
+            &all.filter(|it| it.source.as_deref() == source)
+                .max_by_key(|it| it.totals.time)?
+                .event_name,
+        )
     }
 
-    /// Of a wait with this stack.
     pub fn name_of_stack(&self, native: &str, frames: &[Frame]) -> String {
-        let of_frames = frames.iter().find_map(|it| self.name_at(native, Some(it.site())));
-        of_frames.unwrap_or_else(|| native.to_owned())
+        frames
+            .iter()
+            .find_map(|it| self.name_at(native, Some(it.site())))
+            .unwrap_or(native)
+            .to_owned()
     }
 
     /// Longest first.
@@ -105,10 +122,10 @@ impl RuntimeView {
 
     pub fn instruments(&self, database: &mut dyn Database) -> Result<Vec<InstrumentTotals>> {
         let mut all = InstrumentTotals::all(database, Tier::Wait)?;
-        let sites = if self.is_empty() { Vec::new() } else { self.sites(database)? };
+
         for it in all.iter_mut().filter(|it| self.changes(&it.event_name)) {
             let (mut totals, left) =
-                (it.totals, sites.iter().filter(|site| site.event_name == it.event_name));
+                (it.totals, self.rest.iter().filter(|site| site.event_name == it.event_name));
             self.moved_from(&it.event_name).for_each(|moved| totals.remove(&moved.totals));
             totals.max = left.map(|it| it.totals.max).max().unwrap_or_default().min(totals.time);
             it.replace(totals);

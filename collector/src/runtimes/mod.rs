@@ -44,6 +44,7 @@ pub struct Sample<'a> {
 #[derive(Clone, Copy)]
 pub struct NativeSite {
     pub origin: Origin,
+    pub is_futex: bool,
     pub call: Option<Address>,
 }
 

@@ -103,15 +103,17 @@ impl CallSites {
         let (origin, view) = runtimes.ask_about(cx, stack, frames, |runtime, thread, sample| {
             runtime.names_call_sites().then_some(())?;
             let origin = self.walk_frames(space, stack, None);
-            let native = NativeSite { origin, call: self.walk.callers.last().copied() };
+            let native = NativeSite {
+                origin,
+                is_futex: stack.lock.is_some(),
+                call: self.walk.callers.last().copied(),
+            };
             Some((origin, runtime.examine(thread, space, sample, native)))
         })?;
         let View { wait, frames: named, basis } = view.unwrap_or_else(|| {
             // The last waits of a process are read when its memory has gone.
-            if stack.kind != Kind::WAKER_STACK
-                && !stack.bytes.is_empty()
-                && !cx.proc.has_ended(stack.pid)
-            {
+            let is_readable = || !cx.proc.read_memory(stack.tid, stack.registers.sp, 1).is_empty();
+            if stack.kind != Kind::WAKER_STACK && !stack.bytes.is_empty() && is_readable() {
                 cx.lose(Counter::Runtimes);
             }
             View::native(Basis::Uncertain)
@@ -184,7 +186,10 @@ impl CallSites {
         stack: &StackSample<'_>,
         live: Option<Tid>,
     ) -> Origin {
-        space.walk(stack.registers, stack.bytes, stack.is_at_return, live, &mut self.walk)
+        let origin =
+            space.walk(stack.registers, stack.bytes, stack.is_at_return, live, &mut self.walk);
+        // A page fault in a lock's code is no wait for that lock.
+        if stack.lock.is_some() { origin } else { Origin { meaning: Meaning::Native, ..origin } }
     }
 
     /// The call site of the last walk, and false if the store had no room for it.

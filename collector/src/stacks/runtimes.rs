@@ -13,8 +13,16 @@ use crate::{
     runtimes::{self, Detected, Memory, Placement, Runtime, Sample, Thread},
 };
 
-/// A thread gets its name soon after its start, or has none.
-const NAME_TRIES: u8 = 8;
+/// A thread gets its name soon after its start, or has none. The pause between tries doubles.
+const NAME_TRIES: u8 = 10;
+const FIRST_PAUSE: Nanos = Nanos(5_000_000);
+
+#[derive(Clone, Copy)]
+struct Unnamed {
+    pid: Pid,
+    tries: u8,
+    next_try: Nanos,
+}
 
 /// For how long an address in a JIT compiler's code is trusted to mean the same.
 const CODE_LIFETIME: Nanos = Nanos(30_000_000_000);
@@ -25,8 +33,7 @@ pub struct Runtimes {
     /// `None` if its runtime gets only the native view.
     processes: HashMap<Pid, Option<Box<dyn Runtime>>>,
     ids: HashMap<Tid, UserIds>,
-    /// The threads that are yet to be named, with the tries that each has left.
-    unnamed: HashMap<Tid, (Pid, u8)>,
+    unnamed: HashMap<Tid, Unnamed>,
     next_expiry: Nanos,
 }
 
@@ -92,7 +99,7 @@ impl Runtimes {
     /// Call when the thread has got the kernel's name.
     pub fn rename(&mut self, pid: Pid, tid: Tid) {
         if self.has(pid) {
-            self.unnamed.insert(tid, (pid, NAME_TRIES));
+            self.unnamed.insert(tid, Unnamed { pid, tries: 0, next_try: Nanos(0) });
         }
     }
 
@@ -154,7 +161,9 @@ impl Runtimes {
         tid: Tid,
         stack: Option<&StackSample<'_>>,
     ) -> Option<()> {
-        let (pid, tries) = self.unnamed.remove(&tid)?;
+        let Unnamed { pid, tries, next_try } = *self.unnamed.get(&tid)?;
+        let now = Some(cx.kernel.now()).filter(|&it| it >= next_try)?;
+        self.unnamed.remove(&tid);
         let name = match stack {
             Some(stack) => self.ask_about(cx, stack, None, |runtime, thread, sample| {
                 runtime.thread_name(thread, space, Some(sample))
@@ -165,13 +174,17 @@ impl Runtimes {
         };
         match name.filter(|it| !it.is_empty()) {
             Some(name) => cx.writer.rename_thread(tid, &name),
-            None => self.unnamed.extend((tries > 1).then_some((tid, (pid, tries - 1)))),
+            None if tries < NAME_TRIES => {
+                let next_try = Nanos(now.0 + (FIRST_PAUSE.0 << tries));
+                self.unnamed.insert(tid, Unnamed { pid, tries: tries + 1, next_try });
+            }
+            None => {}
         }
         Some(())
     }
 
     pub fn unnamed(&self) -> Vec<(Pid, Tid)> {
-        self.unnamed.iter().map(|(&tid, &(pid, _))| (pid, tid)).collect()
+        self.unnamed.iter().map(|(&tid, it)| (it.pid, tid)).collect()
     }
 
     /// Who holds the lock that a thread is waiting for now.

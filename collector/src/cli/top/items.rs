@@ -189,7 +189,10 @@ impl Totals {
     fn read_locks(&mut self, database: &mut dyn Database) -> Result<()> {
         let view = RuntimeView::read(database)?;
         let is_own = |it: &&LockTotals| {
-            !is_idle(&it.event_name) && view.name_at(&it.event_name, it.source.as_deref()).is_none()
+            !is_idle(&it.event_name)
+                && view
+                    .name_at(&it.event_name, it.source.as_deref())
+                    .is_none_or(|name| name == it.event_name)
         };
         for it in LockTotals::all(database)?.iter().filter(is_own) {
             let (instrument, address) = (it.event_name.clone(), it.object_instance_begin);

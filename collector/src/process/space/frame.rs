@@ -54,7 +54,10 @@ impl Frame {
             purpose,
             mutex_sleep: function.is_some_and(|(glibc, start)| glibc.is_mutex_sleep(start)),
             cond_wrefs: glibc.and_then(|glibc| glibc.cond_wrefs),
-            parking: symbols.at(address).and_then(|it| Parking::of(&symbols.name(it))),
+            parking: symbols
+                .at(address)
+                .or_else(|| symbols.at(hot_part(module, address)?))
+                .and_then(|it| Parking::of(&symbols.name(it))),
         }
     }
 }
@@ -104,4 +107,12 @@ fn is_entry_point(module: &Module, address: u64) -> bool {
     let (entry, unwind) = (module.elf.as_ref().map(|elf| elf.entry), module.unwind());
     unwind.function(address).is_some_and(|(start, _)| Some(start) == entry)
         && unwind.is_outermost(address)
+}
+
+/// A stripped library has no symbol for a function's cold part, but that jumps back into the rest.
+fn hot_part(module: &Module, address: u64) -> Option<u64> {
+    let function = module.name.starts_with("libabsl_").then(|| module.function(address))??;
+    let is_within =
+        |target: &u64| module.symbols().at(*target).is_some_and(|it| it.address != *target);
+    function.exits().map(|(_, target)| target).find(is_within)
 }

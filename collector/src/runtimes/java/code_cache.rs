@@ -12,6 +12,7 @@ use crate::{
 };
 
 const MOST_CACHED: usize = 1 << 14;
+const MONITOR_ENTER: u8 = 0xc2;
 const DEEPEST_INLINING: usize = 64;
 
 #[derive(Clone)]
@@ -26,6 +27,8 @@ enum Code {
 pub enum Position {
     /// At a call, in a wait. If the compiler has no record of that call, only the method is named.
     Call,
+    /// The same, in the frame that is taking a monitor.
+    MonitorEntry,
     /// At a call, in a CPU sample. The next point of which the compiler has a record stands in.
     SampledCall,
     /// Anywhere, and likewise.
@@ -92,6 +95,10 @@ impl CodeCache {
         let index = instruction.checked_sub(start).filter(|&it| it <= len.into());
         // A running frame has its place in a register.
         let index = index.filter(|_| position != Position::Interrupted).map(|it| it as i32);
+        // The interpreter steps past `monitorenter` before it takes the monitor.
+        let is_past = position == Position::MonitorEntry
+            && vm.memory.get(instruction.wrapping_sub(1), 0) == Some(MONITOR_ENTER);
+        let index = index.map(|it| it - i32::from(is_past));
         let link =
             RuntimeFrame { code, instruction, identity: stack.word(frame.wrapping_add(8))?.0 };
         let functions = method.frame(index).into_iter().collect();
@@ -207,7 +214,8 @@ impl Scopes {
         // A `PcDesc` begins with its offset in the code, and that of its scope.
         let mut points = table.chunks_exact(16).map(bytemuck::pod_read_unaligned::<[i32; 4]>);
         let [own, mut scope, ..] = points.find(|it| it[0] >= offset && it[1] > 0)?;
-        (own == offset || position != Position::Call).then_some(())?;
+        (own == offset || !matches!(position, Position::Call | Position::MonitorEntry))
+            .then_some(())?;
         let mut methods = Vec::new();
         while scope > 0 {
             (methods.len() < DEEPEST_INLINING).then_some(())?;

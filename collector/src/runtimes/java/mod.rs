@@ -133,7 +133,14 @@ impl Java {
                 (step, None)
             } else {
                 let (vm, code, ..) = self.open(memory)?;
-                let frame = code.frame(vm, registers, sample.stack, Position::Call);
+                let is_entering =
+                    walked.purpose == Some(Purpose::Monitor) && walked.functions.is_empty();
+                let frame = code.frame(
+                    vm,
+                    registers,
+                    sample.stack,
+                    if is_entering { Position::MonitorEntry } else { Position::Call },
+                );
                 let is_beyond = sample.stack.word(registers.bp.0.wrapping_add(8)).is_none();
                 let Some((frame, link)) = frame else {
                     walked.is_cut = true;
@@ -196,7 +203,7 @@ impl Runtime for Java {
         let frames = site.map(|at| Frame::clone(&functions[at].0)).into_iter().collect();
         let is_final = !is_cut || sample.stack.bytes.len() >= DEEP_STACK && functions.is_empty();
         Some(View {
-            wait,
+            wait: wait.filter(|_| native.is_futex),
             frames,
             basis: if is_final { Basis::Steps(steps) } else { Basis::Uncertain },
         })
@@ -209,10 +216,15 @@ impl Runtime for Java {
         sample: Sample<'_>,
     ) -> Option<Trace> {
         let mut is_first = true;
+        let is_entering = !sample.is_interrupted
+            && self
+                .walk(thread.memory, space, sample)
+                .is_some_and(|it| it.purpose == Some(Purpose::Monitor));
         let trace = mixed_stack::trace(space, sample, false, |registers, is_innermost| {
             let position = match (sample.is_interrupted, is_innermost) {
                 (true, true) => Position::Interrupted,
                 (true, false) if is_first => Position::SampledCall,
+                _ if is_entering && is_first => Position::MonitorEntry,
                 _ => Position::Call,
             };
             let (vm, code, ..) = self.open(thread.memory)?;

@@ -181,7 +181,11 @@ impl Runtime for Python {
         {
             depth += 1;
             let Some(&frame) = raw.get(depth - 1) else { break };
-            named.extend(self.frames.name(objects, frame)?.map(|it| (it, frame.code)));
+            let Some(name) = self.frames.name(objects, frame) else {
+                // A module's own code is freed once it has been imported, which is no fault.
+                return native.origin.purpose.is_none().then(|| View::native(Basis::Uncertain));
+            };
+            named.extend(name.map(|it| (it, frame.code)));
         }
         let caller = native.call.and_then(|it| space.locate(it));
         let purpose =
@@ -198,7 +202,7 @@ impl Runtime for Python {
         };
         let site = named.last().filter(|it| it.0.is_own()).or(named.first());
         let frames = site.map(|it| Frame::clone(&it.0.frame)).into_iter().collect();
-        Some(View { wait, frames, basis: Basis::Frames(depth) })
+        Some(View { wait: wait.filter(|_| native.is_futex), frames, basis: Basis::Frames(depth) })
     }
 
     /// The native frames up to the interpreter's loop, and then Python's in place of the rest.

@@ -1,0 +1,32 @@
+//! Go's goroutines, against its block profile.
+
+use super::{assert_near, first_finding, time_at, versions};
+use crate::harness::{site, source, text};
+
+#[test]
+fn goroutines_waits_have_their_times_and_lines_even_when_stripped() {
+    let lab = lab!("go");
+    for bin in versions("go", "/usr/bin") {
+        let mut go = lab.command(bin.join("go"));
+        go.args(["build", "-ldflags=-s -w", "-o", "timed"]).arg(source("timed.go"));
+        lab.build(go.env("GOCACHE", lab.path("cache")).env("CGO_ENABLED", "0"), "timed");
+        let (output, tables) = lab.run(&["--uprobes", "go"], &["./timed"]);
+        let profile: Vec<i64> =
+            text(&output.stdout).lines().map(|it| it.parse().unwrap()).collect();
+        for (at, kind) in ["mutex", "rwmutex", "channel"].into_iter().enumerate() {
+            let ours = time_at(&tables, &format!("go/{kind}"), &site("timed.go", kind));
+            assert_near(ours, profile[at] * 1000, &format!("{bin:?}, {kind}"));
+        }
+        let finding = first_finding(&tables);
+        assert!(
+            finding.contains("lock: A sync.Mutex held up goroutines")
+                && finding.contains("It was held in main.post (timed.go:"),
+            "{finding}"
+        );
+        // Nothing but the scheduler's threads slept.
+        let [blocked, idle] = ["BLOCKED", "IDLE"]
+            .map(|it| tables.number(&format!("SELECT SUM_TIMER_{it} FROM time_summary_global")));
+        assert!(blocked < idle / 10, "{bin:?}: {blocked} blocked, {idle} idle");
+        assert_eq!(tables.lost("%"), 0);
+    }
+}

@@ -1,0 +1,95 @@
+//! CPython, against the program's own timers.
+
+use std::path::Path;
+
+use super::{assert_near, first_finding, time_at, versions};
+use crate::harness::{Agent, Lab, MODES, Puppet, site, source};
+
+/// Attaches to the running program, and gives the picoseconds for which it says that it waited.
+fn contend<'a>(lab: &'a Lab, bin: &Path, mode: &str, options: &[&str]) -> (Puppet, Agent<'a>, i64) {
+    let mut program =
+        lab.start_within(lab.command(bin.join("python3")).arg(source("timed.py")).arg(mode));
+    let agent = lab.attach(program.pid(), options);
+    let waited = program.step("") * 1_000_000;
+    (program, agent, waited)
+}
+
+#[test]
+fn the_gil_has_its_time_its_holders_and_pythons_frames() {
+    let lab = lab!("python3");
+    for (at, bin) in versions("python", "/usr/bin").iter().enumerate() {
+        let (_program, agent, waited) = contend(&lab, bin, "gil", MODES[at % 2]);
+        let (finding, line) = (first_finding(&agent), site("timed.py", "crunch"));
+        let asleep = agent.number(&format!(
+            "SELECT sum(SUM_TIMER_BLOCKED) FROM runtime_waits_summary_by_source \
+             WHERE EVENT_NAME = 'wait/runtime/python/gil' AND SOURCE = '{line}'"
+        ));
+        assert_near(asleep, waited, &format!("{bin:?}"));
+        let pool = "3 threads (a name too long for the kernel *)";
+        assert!(finding.contains(&format!("lock: The GIL held up {pool}")), "{bin:?}: {finding}");
+        assert!(
+            finding.contains(&format!("held by {pool} in crunch ({line})")),
+            "{bin:?}: {finding}"
+        );
+        let flame = agent.print(&["flame", "--format=folded", "--view=on-cpu"]);
+        assert!(
+            flame.lines().any(|it| it.contains("_bootstrap_inner;") && it.contains("run;crunch")),
+            "{bin:?}: {flame}"
+        );
+        assert!(
+            agent
+                .print(&["report"])
+                .split("Most contended locks")
+                .nth(1)
+                .unwrap()
+                .contains("the GIL")
+        );
+        assert_eq!(agent.lost("%"), 0, "{bin:?}");
+    }
+}
+
+#[test]
+fn a_lock_has_its_time_and_each_wait_the_line_that_it_had_then() {
+    let lab = lab!("python3");
+    for (at, bin) in versions("python", "/usr/bin").iter().enumerate() {
+        let (_program, agent, waited) = contend(&lab, bin, "lock", MODES[(at + 1) % 2]);
+        assert_near(
+            time_at(&agent, "python/lock", &site("timed.py", "take")),
+            waited,
+            &format!("{bin:?}"),
+        );
+        let finding = first_finding(&agent);
+        assert!(finding.contains("lock: A Python lock held up 2 threads"), "{bin:?}: {finding}");
+        assert!(
+            finding.contains("held by a name too long for the kernel 0 (thread")
+                && finding.contains("in refresh (timed.py:"),
+            "{bin:?}: {finding}"
+        );
+        // The two have one native stack.
+        let [one, another] = ["one sleep", "another sleep"].map(|name| {
+            agent.number(&format!(
+                "SELECT COUNT_STAR FROM events_waits_summary_by_source \
+                 WHERE EVENT_NAME LIKE 'wait/idle/%' AND SOURCE = '{}'",
+                site("timed.py", name)
+            ))
+        });
+        assert!(one > 10 && one == another, "{bin:?}: {one} and {another}");
+    }
+}
+
+#[test]
+fn an_unknown_version_is_shown_as_native_code_and_said_to_be() {
+    let lab = lab!("cc");
+    let program = "void PyEval_EvalCode() {} long PyCode_Type; const long Py_Version = 0x036301f0; int main() { usleep(99000); }";
+    std::fs::write(lab.path("future.c"), format!("#include <unistd.h>\n{program}")).unwrap();
+    crate::harness::succeed(lab.command("cc").args(["-g", "-o", "python3.99", "future.c"]));
+    let (output, tables) = lab.run(&[], &["./python3.99"]);
+    assert_rows!(
+        tables,
+        "SELECT SOURCE FROM events_waits_summary_by_source WHERE EVENT_NAME = 'wait/idle/sleep'",
+        [["future.c:2"]]
+    );
+    assert!(
+        crate::harness::text(&output.stderr).contains("CPython 3.99.1 is shown as native code")
+    );
+}
