@@ -3,6 +3,7 @@
 mod agent;
 mod calls;
 mod floor;
+mod history;
 mod lab;
 mod rounds;
 mod scale;
@@ -20,7 +21,7 @@ use self::lab::Lab;
 
 type Benchmark = (&'static str, fn(&Lab) -> Result<()>);
 
-const BENCHMARKS: [Benchmark; 15] = [
+const BENCHMARKS: [Benchmark; 19] = [
     ("read", calls::read),
     ("lock", calls::uncontended_lock),
     ("contended", calls::contended_lock),
@@ -30,12 +31,16 @@ const BENCHMARKS: [Benchmark; 15] = [
     ("postgresql", servers::postgresql),
     ("mariadb", servers::mariadb),
     ("redis", servers::redis),
+    ("python", servers::python),
+    ("java", servers::java),
     ("fio", servers::fio),
     ("replay", agent::replay),
     ("flood", agent::flood),
     ("idle", agent::idle),
     ("start", agent::start_and_exit),
     ("scale", scale::scale),
+    ("record", history::record),
+    ("save", history::save),
 ];
 
 #[derive(Parser)]

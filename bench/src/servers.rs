@@ -42,9 +42,8 @@ fn warm_up() {
     thread::sleep(Duration::from_secs(5));
 }
 
-pub fn mariadb(lab: &Lab) -> Result<()> {
-    const OWN: &str = "its Performance Schema";
-    const COMMITS: &str = "SELECT VARIABLE_VALUE FROM information_schema.GLOBAL_STATUS WHERE VARIABLE_NAME = 'COM_COMMIT';";
+/// Under sysbench. Gives the load, the server and a client.
+pub fn start_mariadb(lab: &Lab) -> Result<[Process; 3]> {
     let common =
         ["--no-defaults", "--user=root", &format!("--datadir={}", lab.path("data").display())];
     output(
@@ -77,10 +76,17 @@ pub fn mariadb(lab: &Lab) -> Result<()> {
         anyhow::Ok(command)
     };
     output(&mut sysbench(&["prepare"])?)?;
-    let _load =
+    let load =
         Process::start(&mut sysbench(&["--threads=8", &format!("--time={LONGEST}"), "run"])?)?;
-    let mut client = converse(&mut connect()?)?;
+    let client = converse(&mut connect()?)?;
     warm_up();
+    Ok([load, server, client])
+}
+
+pub fn mariadb(lab: &Lab) -> Result<()> {
+    const OWN: &str = "its Performance Schema";
+    const COMMITS: &str = "SELECT VARIABLE_VALUE FROM information_schema.GLOBAL_STATUS WHERE VARIABLE_NAME = 'COM_COMMIT';";
+    let [_load, server, mut client] = start_mariadb(lab)?;
     let contenders = [UNTRACED, BARE_SCHEDULER, LIGHT, WAITSCOPE, OTHER_BUILD, (OWN, Tracer::None)];
     let results = compete(lab, Target::Pid(server.pid()), 4 * lab.rounds, &contenders, |name| {
         let on = if name == OWN { "YES" } else { "NO" };
@@ -158,6 +164,29 @@ pub fn postgresql(lab: &Lab) -> Result<()> {
     })?;
     results.print("PostgreSQL: a transaction of pgbench, 8 clients");
     print_comparisons(&results);
+    Ok(())
+}
+
+pub fn python(lab: &Lab) -> Result<()> {
+    web_server(lab, "python3", "shop.py", include_str!("../programs/shop.py"))
+}
+
+pub fn java(lab: &Lab) -> Result<()> {
+    web_server(lab, "java", "Shop.java", include_str!("../programs/Shop.java"))
+}
+
+fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> {
+    fs::write(lab.path(file), source)?;
+    let mut server = converse(lab.command(runtime)?.arg(file))?;
+    let url = format!("http://127.0.0.1:{}/", server.read_line()?.trim());
+    let _load = Process::start(lab.command("wrk")?.args(["-t1", "-c8", "-d", LONGEST, &url]))?;
+    // A JIT compiler takes a while.
+    (0..3).for_each(|_| warm_up());
+    let contenders = [UNTRACED, BARE_SCHEDULER, LIGHT];
+    let results = compete(lab, Target::Pid(server.pid()), 4 * lab.rounds, &contenders, |_| {
+        window(|| Ok((server.ask("")?, server.cpu()?)))
+    })?;
+    results.print(&format!("{runtime}: a request from wrk, 8 connections"));
     Ok(())
 }
 

@@ -25,6 +25,9 @@ use crate::{
 /// Short, so that the rows reach their steady number early in the run.
 const RETENTION: [&str; 2] = ["--set=retain_ended=5", "--set=retain_idle=10"];
 
+/// Small, so that the history is full early in the run.
+const RECORD_SIZE: u64 = 1 << 20;
+
 const CHANGES: [&str; 10] = [
     "UPDATE setup_instruments SET ENABLED = 'NO' WHERE NAME LIKE 'wait/io/%'",
     "UPDATE setup_instruments SET ENABLED = 'NO'",
@@ -64,7 +67,8 @@ pub fn run(lab: &Lab, length: Duration) -> Result<()> {
     let mut load = Process::start(
         lab.command("sh")?.args(["-c", &stress]).stdin(Stdio::piped()).process_group(0),
     )?;
-    let mut agent = Agent::start(lab, load.pid(), &RETENTION)?;
+    let record = ["--record=history", &format!("--set=record_size={RECORD_SIZE}")];
+    let mut agent = Agent::start(lab, load.pid(), &[RETENTION, record].concat())?;
     writeln!(load.0.stdin.as_ref().context("no input")?)?;
 
     let reads: Vec<_> =
@@ -75,7 +79,7 @@ pub fn run(lab: &Lab, length: Duration) -> Result<()> {
         let reader = scope.spawn(|| ask_until(&done, &socket, &reads, Duration::from_millis(100)));
         let editor =
             scope.spawn(|| ask_until(&done, &socket, &changes, Duration::from_millis(700)));
-        let samples = sample(&agent, length);
+        let samples = sample(lab, &agent, length);
         done.store(true, Relaxed);
         (samples, reader.join(), editor.join())
     });
@@ -102,15 +106,21 @@ pub fn run(lab: &Lab, length: Duration) -> Result<()> {
     Ok(())
 }
 
-fn sample(agent: &Agent, length: Duration) -> Result<Vec<[f64; 2]>> {
+fn sample(lab: &Lab, agent: &Agent, length: Duration) -> Result<Vec<[f64; 2]>> {
     let (began, mut samples) = (Instant::now(), Vec::new());
     while samples.is_empty() || began.elapsed() < length {
         thread::sleep(Duration::from_secs(1));
         let [heap, descriptors] =
             [agent.process.memory("RssAnon")?, agent.process.descriptors().len() as f64];
         samples.push([heap, descriptors]);
+        let history = crate::history::bytes_in(&lab.path("history"))?;
+        ensure!(history <= RECORD_SIZE, "the history has {history} bytes");
         if samples.len() % 30 == 0 {
-            println!("{:4} s: {heap:.1} MiB, {descriptors} descriptors", began.elapsed().as_secs());
+            println!(
+                "{:4} s: {heap:.1} MiB, {descriptors} descriptors, {} KiB of history",
+                began.elapsed().as_secs(),
+                history >> 10
+            );
         }
     }
     Ok(samples)

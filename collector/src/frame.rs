@@ -44,6 +44,9 @@ impl Frame {
     }
 }
 
+/// The frames at each address of each module: all of them, and those that are no library's.
+pub type FrameCache = hashbrown::HashMap<(u64, u64), [Vec<Frame>; 2]>;
+
 impl fmt::Display for Frame {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.function)?;

@@ -99,6 +99,20 @@ impl Directory {
         Ok((Self(directory), name))
     }
 
+    /// Its real path, for SQLite, which opens files by name. An error if another user could redirect that.
+    pub fn settled_path(&self) -> Result<PathBuf> {
+        const STICKY: u32 = 0o1000;
+        let path = std::fs::read_link(self.at("").components().as_path())?;
+        let caller = std::env::var("SUDO_GID").ok().and_then(|gid| gid.parse().ok());
+        for above in path.ancestors() {
+            let it = std::fs::symlink_metadata(above)?;
+            let others = if it.gid() == 0 || Some(it.gid()) == caller { 0o002 } else { 0o022 };
+            let is_shut = it.mode() & others == 0 || it.mode() & STICKY != 0 && above != path;
+            ensure!(is_trusted(it.uid()) && is_shut, "another user can change {}", above.display());
+        }
+        Ok(path)
+    }
+
     pub fn try_clone(&self) -> Result<Self> {
         Ok(Self(self.0.try_clone()?))
     }
@@ -132,9 +146,15 @@ impl Draft {
         })
     }
 
-    pub fn finish(self, bytes: &[u8]) -> Result<File> {
+    /// A path to it for SQLite, unless another user could redirect that.
+    pub fn settled_path(&self) -> Option<PathBuf> {
+        Some(self.directory.settled_path().ok()?.join(self.file.path().file_name()?))
+    }
+
+    /// Appends `rest`.
+    pub fn finish(self, mut rest: impl std::io::Read) -> Result<File> {
         let Self { directory, name, file } = self;
-        std::io::Write::write_all(&mut file.as_file(), bytes)?;
+        std::io::copy(&mut rest, &mut file.as_file())?;
         file.as_file().sync_all()?;
         Ok(file.persist(directory.at(name)).map_err(|error| error.error)?)
     }

@@ -20,6 +20,15 @@ impl Picos {
 
     pub const SECOND: Self = Self(1_000_000_000_000);
 
+    pub fn nanos(self) -> i64 {
+        (self.0 / 1000).try_into().unwrap_or(i64::MAX)
+    }
+
+    /// Zero for a negative time.
+    pub fn of_signed(nanos: i64) -> Self {
+        Self::from_nanos(nanos.try_into().unwrap_or(0))
+    }
+
     pub fn as_f64(self) -> f64 {
         self.0 as f64
     }

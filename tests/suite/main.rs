@@ -15,6 +15,7 @@ mod events;
 mod faults;
 mod functions;
 mod gaps;
+mod history;
 mod integrations;
 mod io;
 mod limits;

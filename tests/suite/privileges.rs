@@ -19,7 +19,7 @@ pub fn as_user(lab: &Lab, uid: u32, how: &[&str], program: &str) -> Command {
 }
 
 /// The build directory may be closed to other users.
-fn public_binary(lab: &Lab) -> String {
+pub fn public_binary(lab: &Lab) -> String {
     fs::copy(binary(), lab.path("waitscope")).unwrap();
     lab.path("waitscope")
 }

@@ -137,10 +137,10 @@ fn a_starved_program_waits_in_the_run_queue_behind_a_named_process() {
 }
 
 /// A cgroup, of either version, that allows a fifth of a CPU.
-struct Quota(PathBuf);
+pub struct Quota(pub PathBuf);
 
 impl Quota {
-    fn new() -> Option<Self> {
+    pub fn new() -> Option<Self> {
         let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
         let roots = mounts.lines().filter(|it| it.contains(" cgroup"));
         roots.map(|it| PathBuf::from(it.split(' ').nth(1).unwrap())).find_map(|root| {

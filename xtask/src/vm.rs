@@ -44,6 +44,7 @@ const LEFT_OUT: &[&str] = &[
     "gaps::a_",
     "gaps::i",
     "gaps::probes_",
+    "history::",
     "integrations::",
     "limits::",
     "manual::",

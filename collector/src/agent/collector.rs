@@ -2,20 +2,20 @@
 
 use std::{
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, mpsc::SyncSender},
 };
 
 use anyhow::Result;
 use collector_common::{Class, ClassSet, Nanos, Pid, Tid};
 
-use super::{components::Components, cost::CostMeter, in_progress};
+use super::{components::Components, cost::CostMeter, in_progress, ticker::Ticker};
 use crate::{
     component::{Annotator as _, Context},
     control::{Attacher, Reply, SkipRecovery},
     event::{CompactEvent, CompactSleep, Event, WaitEvent},
     probe::{Kernel, Ring},
     sources::{edges::PendingId, requests, scheduler},
-    store::{Counter, Edit, GraphCopy, Store},
+    store::{Counter, Edit, GraphCopy, Store, Tick},
     tasks::{Registry, Scope, Tracker},
 };
 
@@ -27,6 +27,7 @@ pub struct Collector {
     components: Components,
     cost: CostMeter,
     readings: in_progress::Readings,
+    ticker: Option<Ticker>,
     /// When collection stopped.
     frozen_at: Option<Nanos>,
     next_period: Nanos,
@@ -46,6 +47,7 @@ impl Collector {
             registry: Registry::new(on_end),
             cost: CostMeter::default(),
             readings: in_progress::Readings::default(),
+            ticker: None,
             frozen_at: None,
             next_period: Nanos(0),
             next_listing: Nanos(0),
@@ -66,7 +68,8 @@ impl Collector {
         }
         let now = self.cx.kernel.now();
         self.cx.writer.set_time(now);
-        let is_periodic = now >= self.next_period;
+        let is_second_over = self.ticker.as_ref().is_some_and(|it| it.time_left(now) == Nanos(0));
+        let is_periodic = now >= self.next_period || is_second_over;
         // Before the drain, which brings the exit of each call that did return.
         let functions = &self.components.annotators.functions;
         let left = if thorough { functions.overwritten_calls(&self.cx) } else { Vec::new() };
@@ -92,11 +95,37 @@ impl Collector {
             self.components.scheduler.sweep(&mut self.cx, &ended, now);
             self.housekeep(now);
         }
+        if is_second_over {
+            self.end_second();
+        }
         if thorough {
             publish_map_memory(&*self.cx.kernel, &self.cx.store);
         }
         self.cx.kernel.flush_log();
         ring.is_filling() || !self.unexamined.is_empty()
+    }
+
+    pub fn start_ticker(&mut self, recorder: Option<SyncSender<Tick>>) {
+        self.ticker = Some(Ticker::start(&mut self.cx, recorder));
+    }
+
+    pub fn time_to_next_second(&self) -> Option<Nanos> {
+        self.ticker.as_ref().map(|it| it.time_left(self.cx.kernel.now()))
+    }
+
+    fn end_second(&mut self) -> Option<()> {
+        if self.ticker.as_ref()?.is_recording() {
+            self.components.locks.settle(&mut self.cx);
+            self.readings.publish_waits(&mut self.cx, &mut self.components, self.registry.pids());
+        }
+        self.update_times();
+        let ticker = self.ticker.as_mut()?;
+        let mut tick = ticker.end_second(&mut self.cx)?;
+        let graph = &mut tick.detail.as_mut()?.graph;
+        graph.busy_outsiders = self.components.edges.busy_outsiders();
+        graph.quotas.clone_from(&self.components.scheduler.quotas);
+        ticker.send(&self.cx, tick);
+        Some(())
     }
 
     /// Starts the count of threads that were found running, and looks into their sleeps.
@@ -262,7 +291,9 @@ impl Collector {
 
     fn begin(&mut self) -> Result<()> {
         self.has_scope = true;
-        self.follow_setup()
+        self.follow_setup()?;
+        self.ticker.iter_mut().for_each(|it| it.begin(&self.cx));
+        Ok(())
     }
 
     pub fn attach(&mut self, scope: &Scope) -> Result<Reply> {
@@ -398,6 +429,8 @@ impl Collector {
 
     /// The reply comes when `probe_gaps` is complete.
     pub fn freeze(&mut self) -> Reply {
+        self.end_second();
+        self.ticker = None;
         self.update_times();
         self.publish_waits_in_progress();
         self.frozen_at = Some(self.cx.kernel.now());

@@ -70,6 +70,15 @@ impl Readings {
             components.annotators.code(),
             &targets,
         );
+        self.publish_waits(cx, components, targets);
+    }
+
+    pub fn publish_waits(
+        &mut self,
+        cx: &mut Context,
+        components: &mut Components,
+        targets: Vec<Pid>,
+    ) {
         let threads = cx.writer.tasks().live_threads();
         self.0.retain(|&tid, _| cx.writer.tasks().has_thread(tid));
         let mut readings = self.read_all(cx, components, &targets, threads);

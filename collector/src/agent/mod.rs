@@ -7,6 +7,7 @@ mod cost;
 mod in_progress;
 #[cfg(test)]
 mod replay;
+mod ticker;
 
 use std::{
     cell::Cell,
@@ -33,7 +34,7 @@ use crate::{
     probe::{Bpf, Kernel as _, RingBuffer, Waker},
     process::Proc,
     store::{
-        Edit, GraphCopy, MAX_FUNCTIONS, Remote, Store, Writer,
+        Edit, GraphCopy, MAX_FUNCTIONS, Remote, Store, Tick, Writer,
         variables::{Variable, Variables},
     },
 };
@@ -64,7 +65,13 @@ fn drain_until_dropped(
                 request(&mut collector);
             }
             Err(TryRecvError::Empty) if collector.collect(&mut ring, false) => {}
-            Err(TryRecvError::Empty) => ring.sleep(LONGEST_SLEEP),
+            Err(TryRecvError::Empty) => {
+                // The sleep is in whole milliseconds.
+                let left = collector
+                    .time_to_next_second()
+                    .map(|it| Duration::from_millis(it.0.div_ceil(1_000_000)));
+                ring.sleep(left.unwrap_or(LONGEST_SLEEP).min(LONGEST_SLEEP));
+            }
             Err(TryRecvError::Disconnected) => return,
         }
     }
@@ -122,6 +129,15 @@ impl Agent {
         self.requests.send(request).map_err(|_| anyhow!(STOPPED))?;
         self.waker.wake();
         Ok(())
+    }
+
+    /// Call before the attach. Each second goes to `activity_history`, and to the recorder if there is one.
+    pub fn start_ticker(&self, recorder: Option<mpsc::SyncSender<Tick>>) -> Result<()> {
+        self.ask(|collector| collector.start_ticker(recorder))
+    }
+
+    pub fn shared_store(&self) -> Arc<Store> {
+        Arc::clone(&self.store)
     }
 
     /// Traces running processes, and those that come into the scope from now on.

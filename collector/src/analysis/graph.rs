@@ -138,6 +138,10 @@ pub struct Edge {
     pub waker_asleep: Vec<(SleepKey, f64)>,
     /// Shared by the waits of one cycle.
     pub deadlock: Option<u64>,
+    /// These three are for the tables of a history, and decide no finding.
+    pub instrument: Arc<str>,
+    pub call: Option<&'static str>,
+    pub waker_kind: Option<&'static str>,
 }
 
 /// The requests of one thread to one peer.
@@ -229,6 +233,18 @@ impl Graph {
         const GENERATIONS: usize = 8;
         let parents = std::iter::successors(self[node].parent, |&it| self[it].parent);
         parents.take(GENERATIONS).any(|it| it == ancestor)
+    }
+
+    /// A wait in progress has no waker's history, so the wait that its blocker is in stands for that.
+    pub(super) fn link_waits_in_progress(&mut self) {
+        let current = self.edges.iter().filter(|it| it.is_in_progress);
+        let current: hashbrown::HashMap<_, _> =
+            current.map(|it| (it.waiter, (it.key, it.time, it.place))).collect();
+        for wait in self.edges.iter_mut().filter(|it| it.is_in_progress) {
+            if let Some(&(key, time, place)) = wait.waker.and_then(|it| current.get(&it)) {
+                (wait.waker_asleep, wait.waker_place) = (vec![(key, time.min(wait.time))], place);
+            }
+        }
     }
 
     /// Cuts the edges down to the time for which their threads were traced and asleep, and what a

@@ -5,6 +5,7 @@ mod finding;
 mod flow;
 mod goroutines;
 pub mod graph;
+mod groups;
 mod locks;
 mod peers;
 mod sleeps;
@@ -37,6 +38,8 @@ fn largest<T>(items: impl Iterator<Item = T>, time: impl Fn(&T) -> f64, floor: f
 
 /// Most important first.
 pub fn findings(mut graph: Graph, places: &dyn Places) -> Vec<Finding> {
+    graph.link_waits_in_progress();
+    groups::assign(&mut graph);
     graph.trim();
     let (graph, mut flow) = (&graph, Flow::new(&graph));
     let (locks, peers) = (Locks::find(&flow), Peers::find(&flow));

@@ -16,7 +16,7 @@ use crate::{store::variables::Variable, text};
 
 #[rustfmt::skip]
 const OPTIONS: &[&str] = &[
-    "socket", "read-group", "light", "uprobes", "instrument", "set", "init", "save", "quiet", "metrics-listen",
+    "socket", "read-group", "light", "uprobes", "instrument", "set", "init", "save", "record", "quiet", "metrics-listen",
     "mysql-socket", "mysql-listen", "mysql-password-file", "mysql-tls-cert", "mysql-tls-key",
 ];
 

@@ -12,13 +12,15 @@ use super::{
     losses::warn_of_loss,
     options::Selection,
     output::{self, Stream},
+    past::{self, Past},
     render::{self, Format, Grid, keep_end},
     states,
 };
 use crate::{
+    history::{self, Range},
     instrument::{IoKind, Tier},
-    model::{InstrumentTotals, IoTotals, Load, SiteTotals, Status, Totals},
-    sql::{Answer, snapshot},
+    model::{Coverage, InstrumentTotals, IoTotals, Load, SiteTotals, Status, Totals},
+    sql::{Answer, Database, snapshot},
     store::ThreadState,
     tables::Value,
     units::{Picos, short_rate, short_time},
@@ -36,10 +38,13 @@ enum By {
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The snapshot from before
-    a: PathBuf,
-    /// The snapshot from after
-    b: PathBuf,
+    /// The snapshot from before; with --history, a window such as 03:00..03:10
+    #[arg(required_unless_present = "since", requires = "b", conflicts_with_all = ["since", "until"])]
+    a: Option<PathBuf>,
+    /// The same from after. Without the two, --since and --until are compared with as long a time before them
+    b: Option<PathBuf>,
+    #[command(flatten)]
+    past: Past,
     #[arg(long, value_enum, default_value_t = By::Instrument)]
     by: By,
     #[command(flatten)]
@@ -54,6 +59,8 @@ pub struct Args {
 
 struct Period {
     agent: Option<String>,
+    /// Of a history.
+    when: Option<String>,
     length: Picos,
     load: Option<Load>,
     /// Of all instruments.
@@ -69,8 +76,7 @@ struct Rates {
 }
 
 impl Period {
-    fn read(path: &Path, args: &Args) -> Result<Self> {
-        let database = &mut snapshot::open(path)?;
+    fn read(database: &mut dyn Database, name: &str, args: &Args) -> Result<Self> {
         let instruments = InstrumentTotals::used(database, Tier::Wait)?;
         let waits = instruments.iter().fold(0u64, |sum, it| sum.saturating_add(it.totals.count));
         // An instrument, a row's name, and its totals.
@@ -102,14 +108,15 @@ impl Period {
         }
         let load = Load::read(database)?;
         if matches!(args.by, By::State) {
-            let load = load.with_context(|| format!("{} has no times by state", path.display()))?;
+            let load = load.with_context(|| format!("{name} has no times by state"))?;
             let own = |state| Totals { time: load.states.of(state), ..Totals::default() };
             totals.extend(ThreadState::ALL.map(|state| (state.name().to_owned(), own(state))));
         }
-        warn_of_loss(database, &format!("in {}, ", path.display()))?;
+        warn_of_loss(database, &format!("in {name}, "))?;
         let length = Status::read(database)?.uptime;
-        ensure!(length > Picos(0), "{} covers no time", path.display());
-        Ok(Self { agent: Status::agent_id(database)?, length, load, waits, totals })
+        ensure!(length > Picos(0), "{name} covers no time");
+        let when = Coverage::read(database)?.period();
+        Ok(Self { when, agent: Status::agent_id(database)?, length, load, waits, totals })
     }
 
     /// Leaves only what came after an earlier snapshot of the same agent. False if it is none.
@@ -143,8 +150,41 @@ impl Period {
     }
 }
 
+fn windows(directory: &Path, args: &Args) -> Result<[Range; 2]> {
+    let written = |text: &Path| {
+        let text = text.to_string_lossy();
+        let ends = text
+            .split_once("..")
+            .with_context(|| format!("expected a window such as 03:00..03:10, not '{text}'"))?;
+        let [since, until] = <[_; 2]>::from(ends).map(|it| Some(it).filter(|it| !it.is_empty()));
+        past::range(since, until)
+    };
+    if let Some((a, b)) = args.a.as_ref().zip(args.b.as_ref()) {
+        return Ok([written(a)?, written(b)?]);
+    }
+    let later = args.past.range()?;
+    let ends = later.since.zip(later.until.or(history::extent(directory)?.map(|it| it.1)));
+    let since =
+        ends.and_then(|(since, until)| since.checked_sub(until.duration_since(since).ok()?));
+    Ok([Range { since, until: later.since }, later])
+}
+
+fn periods(args: &Args) -> Result<(Period, Period)> {
+    let Some(directory) = &args.past.history else {
+        let read = |path: &Option<PathBuf>| {
+            let path = path.as_deref().context("give two snapshots")?;
+            Period::read(&mut snapshot::open(path)?, &path.display().to_string(), args)
+        };
+        return Ok((read(&args.a)?, read(&args.b)?));
+    };
+    let ([a, b], read) = (windows(directory, args)?, |range, name| {
+        Period::read(&mut past::open(directory, range)?, name, args)
+    });
+    Ok((read(a, "A")?, read(b, "B")?))
+}
+
 pub fn main(args: &Args) -> Result<()> {
-    let (mut a, mut b) = (Period::read(&args.a, args)?, Period::read(&args.b, args)?);
+    let (mut a, mut b) = periods(args)?;
     let since = [a.start_at(&b), b.start_at(&a)];
     let names: BTreeSet<_> = a.totals.keys().chain(b.totals.keys()).collect();
     let mut changes: Vec<_> = names
@@ -186,7 +226,7 @@ pub fn main(args: &Args) -> Result<()> {
     let period = |name, it: &Period, since: bool, other| {
         format!(
             "{name} is {}{}{}.",
-            it.length,
+            it.when.clone().unwrap_or(it.length.to_string()),
             if since { format!(" of the same agent, from {other} on") } else { String::new() },
             it.load.map(|load| format!(": {}", states::line(&load))).unwrap_or_default()
         )

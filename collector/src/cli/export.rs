@@ -10,8 +10,8 @@ use serde_json::{Map, json};
 
 use super::{
     losses::warn_of_loss,
-    options::Source,
-    output,
+    options::{Selection, Source},
+    output, pprof,
     progress::Progress,
     render::{inert_json, plural},
     save,
@@ -26,23 +26,34 @@ use crate::{
 #[derive(clap::Args)]
 pub struct Args {
     /// The long history in the trace format that Perfetto opens, to FILE or standard output
-    #[arg(long, value_name = "FILE", required = true, num_args = 0..=1, default_missing_value = "-")]
-    trace: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "pprof", conflicts_with_all = ["history", "like", "idle"], num_args = 0..=1, default_missing_value = "-")]
+    trace: Option<PathBuf>,
+    /// The time on and off the CPUs by stack, for `go tool pprof`, Pyroscope and Parca
+    #[arg(long, value_name = "FILE", conflicts_with = "trace")]
+    pprof: Option<PathBuf>,
+    #[command(flatten)]
+    selection: Selection,
     #[command(flatten)]
     source: Source,
 }
 
 pub fn main(args: &Args) -> Result<()> {
     let database = &mut *args.source.open()?;
+    if let Some(path) = &args.pprof {
+        let profile = Progress::during("reading symbols and lines", || {
+            pprof::profile(database, &args.selection)
+        })?;
+        warn_of_loss(database, "")?;
+        return save::write_bytes(path, &profile);
+    }
     let events = Progress::during("reading symbols and lines", || trace(database))?;
     warn_of_loss(database, "")?;
     let lines: Vec<_> = events.iter().map(|event| inert_json(event.to_string())).collect();
     let text =
         format!("{{\"displayTimeUnit\":\"ns\",\"traceEvents\":[\n{}\n]}}\n", lines.join(",\n"));
-    if args.trace.as_os_str() == "-" {
-        output::print(&text)
-    } else {
-        save::write_bytes(&args.trace, text.as_bytes())
+    match args.trace.as_deref().filter(|it| it.as_os_str() != "-") {
+        Some(path) => save::write_bytes(path, text.as_bytes()),
+        None => output::print(&text),
     }
 }
 

@@ -37,7 +37,7 @@ enum Format {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum View {
+pub enum View {
     /// The whole time of each wait
     Waits,
     /// The sampled stacks of running threads
@@ -198,43 +198,55 @@ fn read_instruments(
     Ok(all)
 }
 
-/// Each stack, outermost frame first, with its time.
-fn read_stacks(database: &mut dyn Database, args: &Args) -> Result<Vec<(Vec<String>, Picos)>> {
-    let names = |stack: &[Frame]| stack.iter().rev().map(Frame::to_string).collect::<Vec<_>>();
+/// Each stack, outermost frame first, with its time. Those that are not on a CPU end in their instrument.
+pub fn read_stacks(
+    database: &mut dyn Database,
+    view: View,
+    selection: &Selection,
+) -> Result<Vec<(Vec<Frame>, Picos)>> {
     let mut all = Vec::new();
-    if args.view != View::Waits {
+    if view != View::Waits {
         let load =
             Load::read(database)?.context("there are no times by state, which this view needs")?;
-        if args.view == View::OffCpu && args.selection.is_open() {
-            let own = |state| (vec![format!("[{}]", states::title(state))], load.states.of(state));
+        if view == View::OffCpu && selection.is_open() {
+            let own = |state| {
+                (vec![Frame::named(format!("[{}]", states::title(state)))], load.states.of(state))
+            };
             all.extend([ThreadState::Runqueue, ThreadState::Throttled].map(own));
         }
     }
-    if args.view == View::OnCpu {
-        ensure!(args.selection.is_open(), "--like picks instruments, and CPU samples have none");
+    if view == View::OnCpu {
+        ensure!(selection.is_open(), "--like picks instruments, and CPU samples have none");
         let (rows, stacks) = (CpuSamples::all(database)?, Stacks::read(database)?);
         for row in rows {
-            // By function, or each of its lines would be a tower of its own.
-            let frames = stacks.frames(&row.stack).unwrap_or_else(no_stack);
-            let functions = frames.iter().rev().map(|it| it.without_offset().to_owned());
-            all.push((functions.chain(row.kernel_work()).collect(), row.sum_timer_estimated));
+            let frames = stacks.frames(&row.stack).unwrap_or_else(no_stack).into_iter().rev();
+            all.push((
+                frames.chain(row.kernel_work().map(Frame::named)).collect(),
+                row.sum_timer_estimated,
+            ));
         }
         return Ok(all);
     }
-    let instruments = read_instruments(database, args.view)?.into_iter();
-    for (name, instrument) in instruments.filter(|(name, _)| args.selection.takes(name)) {
-        let stacks = instrument.into_stacks();
-        all.extend(
-            stacks.map(|(stack, time)| ([names(&stack), vec![name.clone()]].concat(), time)),
-        );
+    let instruments = read_instruments(database, view)?.into_iter();
+    for (name, instrument) in instruments.filter(|(name, _)| selection.takes(name)) {
+        let outermost_first =
+            |stack: Vec<Frame>| stack.into_iter().rev().chain([Frame::named(&name)]).collect();
+        all.extend(instrument.into_stacks().map(|(stack, time)| (outermost_first(stack), time)));
     }
     Ok(all)
 }
 
+impl View {
+    pub fn label(self, frame: &Frame) -> String {
+        // By function, or each of its lines would be a tower of its own.
+        if self == Self::OnCpu { frame.without_offset().to_owned() } else { frame.to_string() }
+    }
+}
+
 fn fold(database: &mut dyn Database, args: &Args) -> Result<Vec<String>> {
     let mut folded = BTreeMap::<String, Picos>::new();
-    for (frames, time) in read_stacks(database, args)? {
-        let frames: Vec<_> = frames.iter().map(|it| frame(it)).collect();
+    for (frames, time) in read_stacks(database, args.view, &args.selection)? {
+        let frames: Vec<_> = frames.iter().map(|it| frame(&args.view.label(it))).collect();
         *folded.entry(frames.join(";")).or_default() += time;
     }
     let rounded = folded.into_iter().map(|(stack, time)| (stack, time.micros().round()));

@@ -4,11 +4,12 @@ use anyhow::Result;
 
 use super::output;
 use crate::{
-    model::{ProbeGap, Status},
+    model::{Coverage, ProbeGap, Status},
     sql::Database,
 };
 
 pub fn warn_of_loss(database: &mut dyn Database, lead: &str) -> Result<()> {
+    output::warn(Coverage::read(database)?.gaps_note().map(|it| format!("{lead}{it}")).as_slice());
     let mut names: Vec<_> =
         Status::read(database)?.losses.into_iter().map(|it| it.counter).collect();
     names.extend((!ProbeGap::all(database)?.is_empty()).then(|| "probe_gaps".to_owned()));

@@ -9,12 +9,15 @@ mod doctor;
 mod export;
 mod findings;
 mod flame;
+mod html;
 mod listeners;
 mod loader;
 mod losses;
 mod manual;
 mod options;
 mod output;
+mod past;
+mod pprof;
 mod progress;
 mod prompt;
 mod query;
@@ -72,9 +75,9 @@ enum Command {
     Report(report::Args),
     /// Draw where the time went as a flame graph
     Flame(flame::Args),
-    /// Write the latest events for another tool
+    /// Write the latest events, or a profile, for another tool
     Export(export::Args),
-    /// Print what changed between two snapshots
+    /// Print what changed between two snapshots, or two windows of a history
     Diff(diff::Args),
     /// Write every table to a SQLite file
     Save(save::Args),

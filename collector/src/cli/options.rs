@@ -9,6 +9,7 @@ use super::{
     classes::is_idle,
     config,
     listeners::parse_address,
+    past::{self, Past},
     render::Format,
     settings::{Init, SWITCHES, Settings, rule},
 };
@@ -19,6 +20,7 @@ use crate::{
 };
 
 #[derive(Args)]
+#[command(mut_arg("history", |arg| arg.conflicts_with_all(["socket", "snapshot"])))]
 pub struct Source {
     /// The agent's socket; not needed when one agent is running
     #[arg(long, value_name = "PATH")]
@@ -26,14 +28,19 @@ pub struct Source {
     /// Read a saved snapshot instead of an agent
     #[arg(long, value_name = "FILE", conflicts_with = "socket")]
     snapshot: Option<PathBuf>,
+    #[command(flatten)]
+    pub past: Past,
 }
 
 impl Source {
-    pub fn new(socket: Option<PathBuf>, snapshot: Option<PathBuf>) -> Self {
-        Self { socket, snapshot }
+    pub fn new(socket: Option<PathBuf>, snapshot: Option<PathBuf>, past: Past) -> Self {
+        Self { socket, snapshot, past }
     }
 
     pub fn open(&self) -> Result<Box<dyn Database>> {
+        if let Some(directory) = &self.past.history {
+            return Ok(Box::new(past::open(directory, self.past.range()?)?));
+        }
         Ok(match &self.snapshot {
             Some(path) => Box::new(snapshot::open(path)?),
             None => Box::new(Client::connect(self.socket.as_deref())?),
@@ -51,7 +58,7 @@ pub struct Reading {
 }
 
 /// Which instruments to look at.
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct Selection {
     /// Only the instruments that match; % and * match anything
     #[arg(long, value_name = "PATTERN")]
@@ -140,6 +147,9 @@ pub struct Tracing {
     /// Write a snapshot at the end
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
+    /// Keep each second in this directory, for --history
+    #[arg(long, value_name = "DIR")]
+    record: Option<PathBuf>,
     /// Print no report
     #[arg(short, long)]
     quiet: bool,
@@ -174,6 +184,7 @@ impl Tracing {
             .iter()
             .try_for_each(|group| settings.set_read_group(group))
             .context("--read-group")?;
+        settings.record = self.record.or(settings.record);
         settings.save = self.save.or(settings.save);
         settings.mysql_socket = self.mysql_socket.or(settings.mysql_socket);
         settings.mysql_password_file = self.mysql_password_file.or(settings.mysql_password_file);

@@ -50,6 +50,7 @@ pub struct Settings {
     pub variables: Vec<(Variable, i64)>,
     pub init: Vec<Init>,
     pub save: Option<PathBuf>,
+    pub record: Option<PathBuf>,
     pub quiet: bool,
 }
 
@@ -59,6 +60,7 @@ impl Settings {
         Some(match option {
             "socket" => &mut self.socket,
             "save" => &mut self.save,
+            "record" => &mut self.record,
             "mysql-socket" => &mut self.mysql_socket,
             "mysql-password-file" => &mut self.mysql_password_file,
             "mysql-tls-cert" => &mut self.mysql_tls_cert,

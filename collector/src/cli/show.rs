@@ -45,6 +45,7 @@ pub fn main(args: &Args) -> Result<()> {
         database.execute(&sql)
     })?;
 
+    output::warn(&answer.warnings);
     let for_people =
         Stream::Out.is_terminal() && matches!(format, Format::Table | Format::Vertical);
     let mut notes = Vec::new();

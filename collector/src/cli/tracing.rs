@@ -7,12 +7,14 @@ use collector_common::ClassSet;
 
 use super::{
     child::Held, listeners, loader, output, progress::Progress, save, settings::Settings, setup,
+    sudo::Caller,
 };
 use crate::{
     agent::{Agent, Scope},
+    history::{Recorder, Rights},
     probe::requirements,
     serve::{Admission, Listeners, Server},
-    sql::{Access, Database, Session, snapshot},
+    sql::{Database, Session, snapshot},
     store::variables::Variables,
     tables::Context,
 };
@@ -23,6 +25,7 @@ pub struct Prepared {
     context: Arc<Context>,
     listeners: Listeners,
     settings: Settings,
+    recorder: Option<Recorder>,
 }
 
 impl Prepared {
@@ -41,14 +44,21 @@ impl Prepared {
         }
         // Fail now, not when the data would be lost.
         settings.save.as_deref().map(snapshot::try_path).transpose()?;
+        let rights =
+            Rights { owner: Caller::find().map(|it| (it.uid, it.gid)), group: settings.read_group };
+        let mut recorder =
+            settings.record.as_deref().map(|it| Recorder::open(it, rights)).transpose()?;
         let listeners = listeners::bind(&settings)?;
         settings.variables.iter().for_each(|&(variable, value)| variables.set(variable, value));
         let agent = Arc::new(Agent::start(variables, &settings.specs, on_end)?);
 
+        agent.start_ticker(
+            recorder.as_mut().map(|it| it.start(agent.shared_store())).transpose()?,
+        )?;
         let facts = listeners::facts(&listeners)?;
         let context = Arc::new(Context { remote: Arc::clone(&agent) as _, facts });
         setup::apply_settings(&mut Session::live(&context)?, &settings)?;
-        Ok(Self { agent, context, listeners, settings })
+        Ok(Self { agent, context, listeners, settings, recorder })
     }
 
     pub fn attach(self, scope: Scope) -> Result<Serving> {
@@ -69,11 +79,11 @@ impl Prepared {
 
     /// Only once the targets are attached: the socket's appearance tells that the probes are on.
     fn serve(self) -> Result<Serving> {
-        let Self { agent, context, listeners, settings } = self;
+        let Self { agent, context, listeners, settings, recorder } = self;
         let socket = listeners.control.path().to_owned();
         let server =
             Server::start(listeners, &Admission::new(Arc::clone(&context), settings.read_group))?;
-        Ok(Serving { agent, context, server, socket, settings })
+        Ok(Serving { agent, context, server, socket, settings, recorder })
     }
 }
 
@@ -83,6 +93,7 @@ pub struct Serving {
     agent: Arc<Agent>,
     pub context: Arc<Context>,
     server: Server,
+    recorder: Option<Recorder>,
     pub socket: PathBuf,
     pub settings: Settings,
 }
@@ -92,7 +103,8 @@ impl Serving {
     pub fn finish(self, report: impl FnOnce(&mut dyn Database) -> Result<()>) -> Result<()> {
         self.agent.freeze()?;
         drop(self.server);
-        let mut session = Session::with_access(&self.context, Access::Agent)?;
+        self.recorder.into_iter().for_each(Recorder::finish);
+        let mut session = Session::for_saving(&self.context)?;
         let reported = if self.settings.quiet { Ok(()) } else { report(&mut session) };
         let saved =
             self.settings.save.as_deref().map_or(Ok(()), |path| save::write(&mut session, path));

@@ -10,6 +10,7 @@ use super::{
     findings,
     options::{Source, Tracing},
     output::{self, Stream},
+    past::Past,
     progress::Progress,
     render::{self, Format, plural},
     report, run,
@@ -18,7 +19,7 @@ use super::{
     targets::Choice,
 };
 use crate::{
-    model::{CurrentWait, Finding, Load, RuntimeView, SetupLimits, Status, Tasks},
+    model::{Coverage, CurrentWait, Finding, Load, RuntimeView, SetupLimits, Status, Tasks},
     sql::Database,
     store::variables::{Variable, Variables},
     text::printable,
@@ -30,6 +31,7 @@ const DEFAULT_DURATION: Duration = Duration::from_secs(5);
 #[derive(clap::Args)]
 #[command(mut_group("Choice", |group| group.required(false)))]
 #[command(mut_arg("socket", |arg| arg.help("With a target, where to serve the tables; with none, the agent to ask")))]
+#[command(mut_arg("history", |arg| arg.conflicts_with_all(["target", "Choice", "Tracing", "duration", "command", "snapshot"])))]
 pub struct Args {
     /// A process's pid or name. It is traced with its descendants. With no target, a running agent is asked
     #[arg(value_name = "PID|NAME")]
@@ -46,6 +48,8 @@ pub struct Args {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["target", "Choice", "Tracing", "duration", "command"])]
     snapshot: Option<PathBuf>,
 
+    #[command(flatten)]
+    past: Past,
     /// csv and json have every finding, as in the table `findings`
     #[arg(long, value_enum, default_value_t)]
     format: Format,
@@ -79,8 +83,9 @@ pub fn main(args: Args) -> Result<ExitCode> {
             duration.is_none() && !traces(&settings),
             "those options are for tracing, so give a pid, a name or -- CMD"
         );
-        let has_source = settings.socket.is_some() || args.snapshot.is_some();
-        let database = Source::new(settings.socket, args.snapshot).open();
+        let has_source =
+            settings.socket.is_some() || args.snapshot.is_some() || args.past.history.is_some();
+        let database = Source::new(settings.socket, args.snapshot, args.past).open();
         let database =
             if has_source { database } else { database.context("give a pid, a name or -- CMD") };
         answer(&mut *database?)?;
@@ -92,6 +97,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
 fn traces(it: &Settings) -> bool {
     let paths = [
         &it.save,
+        &it.record,
         &it.mysql_socket,
         &it.mysql_password_file,
         &it.mysql_tls_cert,
@@ -128,7 +134,11 @@ fn print(database: &mut dyn Database, format: Format) -> Result<()> {
     };
     let (tasks, status, load) =
         (Tasks::read(database)?, Status::read(database)?, Load::read(database)?);
-    let title = report::title(&tasks, load.map_or(status.uptime, |it| it.elapsed));
+    let title = report::title(
+        &tasks,
+        load.map_or(status.uptime, |it| it.elapsed),
+        &Coverage::read(database)?,
+    );
     let states = load.as_ref().map(states::line).unwrap_or_default();
     let is_one_line = title.len() + states.len() + 2 <= width;
     let mut parts = vec![
@@ -165,6 +175,7 @@ fn longest_wait(database: &mut dyn Database, tasks: &Tasks) -> Result<String> {
 /// What may make the answer incomplete, most important first.
 fn caveats(database: &mut dyn Database, status: &Status, findings: usize) -> Result<Vec<String>> {
     let (limits, mut notes) = (SetupLimits::read(database)?, Vec::new());
+    notes.extend(Coverage::read(database)?.gaps_note());
     let lost: Vec<_> = status.losses.iter().take(3).map(|it| it.cause()).collect();
     notes.extend((!lost.is_empty()).then(|| {
         format!("Some detail was lost ({}), so a cause may be missing.", lost.join(", "))

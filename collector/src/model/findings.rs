@@ -38,27 +38,40 @@ pub struct WaitEdge {
     pub waking_name: Option<String>,
     pub waking_source: Option<String>,
     pub sum_timer_wait: Picos,
+    #[serde(flatten)]
+    purpose: super::runtimes::Purpose,
 }
 
 impl WaitEdge {
     /// Longest first.
-    fn matching(database: &mut dyn Database, condition: &str) -> Result<Vec<Self>> {
+    fn matching(database: &mut dyn Database, condition: &str, limit: usize) -> Result<Vec<Self>> {
         if !has_table(database, "wait_edges")? {
             return Ok(Vec::new());
         }
-        select(
-            database,
-            &format!(
-                "SELECT * FROM wait_edges WHERE {condition} ORDER BY SUM_TIMER_WAIT DESC LIMIT 100"
-            ),
-        )
+        let sql = format!(
+            "SELECT * FROM wait_edges WHERE {condition} ORDER BY SUM_TIMER_WAIT DESC LIMIT {limit}"
+        );
+        let renamed = |it: Self| Self {
+            event_name: it.purpose.name(&it.event_name).unwrap_or(it.event_name),
+            ..it
+        };
+        Ok(select(database, &sql)?.into_iter().map(renamed).collect())
     }
 
     pub fn of_thread(database: &mut dyn Database, thread: ThreadId) -> Result<Vec<Self>> {
-        Self::matching(database, &format!("WAITING_THREAD_ID = {}", thread.0))
+        Self::matching(database, &format!("WAITING_THREAD_ID = {}", thread.0), 100)
+    }
+
+    /// Without those of polls, sleeps and waits for children.
+    pub fn longest(database: &mut dyn Database) -> Result<Vec<Self>> {
+        Self::matching(database, "EVENT_NAME NOT LIKE 'wait/idle/%'", 5000)
     }
 
     pub fn on_pipes(database: &mut dyn Database) -> Result<Vec<Self>> {
-        Self::matching(database, "EVENT_NAME = 'wait/io/pipe/os/pipe' AND WAKING_NAME IS NOT NULL")
+        Self::matching(
+            database,
+            "EVENT_NAME = 'wait/io/pipe/os/pipe' AND WAKING_NAME IS NOT NULL",
+            100,
+        )
     }
 }

@@ -5,6 +5,7 @@
 
 mod events;
 mod findings;
+mod history;
 mod io;
 mod row;
 mod runtimes;
@@ -18,6 +19,7 @@ mod waiting;
 pub use self::{
     events::Event,
     findings::{Finding, WaitEdge},
+    history::{Coverage, Interval},
     io::{FileCalls, IoTotals, OtherObject},
     runtimes::RuntimeView,
     stacks::Stacks,

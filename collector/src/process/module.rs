@@ -30,6 +30,10 @@ use crate::{arch::code::Function, clock};
 pub struct ModuleId(u64);
 
 impl ModuleId {
+    pub(super) fn number(self) -> u64 {
+        self.0
+    }
+
     /// The id of a module's stand-in: see [`Module::without_file`].
     fn without_file(self) -> Self {
         Self(self.0 | 1 << 63)

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use super::{CallLocation, Module};
-use crate::frame::Frame;
+use crate::frame::{Frame, FrameCache};
 
 /// A frame that no longer needs its process.
 #[derive(Clone)]
@@ -51,12 +51,38 @@ impl StackTrace {
 
     pub fn own_frames(&self) -> &[Frame] {
         self.own_frames.get_or_init(|| {
-            // Only a library calls the vDSO.
-            let is_in_jit = self.starts_unmapped && self.calls.first().is_none_or(|it| it.1);
             let own = self.calls.iter().filter(|it| it.1);
             let own = own.flat_map(|it| it.0.frames(|call| call.inlined_own_frames(true)));
-            is_in_jit.then(Frame::unmapped).into_iter().chain(own).collect()
+            self.is_in_jit().then(Frame::unmapped).into_iter().chain(own).collect()
         })
+    }
+
+    /// Only a library calls the vDSO.
+    fn is_in_jit(&self) -> bool {
+        self.starts_unmapped && self.calls.first().is_none_or(|it| it.1)
+    }
+
+    /// With the first of its own frames. It keeps neither.
+    pub fn frames_with(&self, cache: &mut FrameCache) -> (Vec<Frame>, Option<Frame>) {
+        let (mut all, mut first) = (
+            Vec::from_iter(self.starts_unmapped.then(Frame::unmapped)),
+            self.is_in_jit().then(Frame::unmapped),
+        );
+        for (call, is_own) in &self.calls {
+            let name = || {
+                [call.frames(CallLocation::frames), call.frames(|it| it.inlined_own_frames(true))]
+            };
+            let [frames, own] = match call {
+                TracedCall::Native(module, at) => {
+                    cache.entry((module.id.number(), *at)).or_insert_with(name)
+                }
+                TracedCall::Managed(_) => &mut name(),
+            };
+            all.extend_from_slice(frames);
+            first = first.or_else(|| own.first().filter(|_| *is_own).cloned());
+        }
+        all.extend(self.is_cut.then(Frame::ellipsis));
+        (all, first)
     }
 
     pub fn text(&self) -> &str {

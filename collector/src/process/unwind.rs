@@ -155,6 +155,12 @@ impl UnwindTable {
         self.entry(address).map(|entry| (entry.initial_address(), entry.len()))
     }
 
+    /// The start of the function whose entry comes just before that of the one at `start`.
+    pub fn described_before(&self, start: u64) -> Option<u64> {
+        let own = self.index.iter().find(|it| it.0 == start)?.1;
+        self.index.iter().filter(|it| it.1 < own).max_by_key(|it| it.1).map(|it| it.0)
+    }
+
     /// Whether the code at `address` is where a thread begins, and so has no caller.
     pub fn is_outermost(&self, address: u64) -> bool {
         let mut context = UnwindContext::new();

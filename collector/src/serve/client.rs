@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     instrument::Rule,
-    sql::{Answer, Database, LONGEST_STATEMENT, STATEMENT_TOO_LONG},
+    sql::{Answer, Database, LONGEST_STATEMENT, STATEMENT_TOO_LONG, Sink},
     tables::Value,
 };
 
@@ -29,7 +29,7 @@ impl Client {
         path.map_or_else(discover, connect).map(|stream| Self(BufReader::new(stream)))
     }
 
-    fn ask(&mut self, request: &Request) -> Result<Answer> {
+    fn ask(&mut self, request: &Request, mut sink: Option<Sink<'_>>) -> Result<Answer> {
         const GONE: &str = "the agent has stopped";
         // An agent that turns us away has said why, and closed the socket.
         let _ = self.0.get_mut().write_all(&encode(request)?);
@@ -38,6 +38,9 @@ impl Client {
             let mut line = Vec::new();
             ensure!(self.0.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n"), GONE);
             match serde_json::from_slice(&line).context("the other end is not a waitscope agent")? {
+                Reply::Rows(more) if let Some(sink) = &mut sink => {
+                    ensure!(sink(more), "the rows could not be kept")
+                }
                 Reply::Rows(more) => {
                     bytes += more.iter().map(|row| Value::row_size(row)).sum::<usize>();
                     if bytes > LARGEST_RESULT {
@@ -63,11 +66,15 @@ impl Client {
 impl Database for Client {
     fn execute(&mut self, sql: &str) -> Result<Answer> {
         ensure!(sql.len() <= LONGEST_STATEMENT, STATEMENT_TOO_LONG);
-        self.ask(&Request::Sql(sql.to_owned()))
+        self.ask(&Request::Sql(sql.to_owned()), None)
+    }
+
+    fn stream(&mut self, sql: &str, sink: Sink<'_>) -> Result<Answer> {
+        self.ask(&Request::Sql(sql.to_owned()), Some(sink))
     }
 
     fn apply(&mut self, rules: Vec<Rule>) -> Result<Answer> {
-        self.ask(&Request::Rules(rules))
+        self.ask(&Request::Rules(rules), None)
     }
 }
 

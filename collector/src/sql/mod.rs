@@ -20,14 +20,14 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
-    budget::release_spare,
+    budget::{install as prepare, release_spare},
     clients::{MYSQL_VERSION, bind, count_parameters},
     dialect::{Command, translate},
     fault::Cause,
     lexer::{Script, Statement},
     limits::{Access, LONGEST_STATEMENT, STATEMENT_TOO_LONG},
     rewrite::{Catalog, rewrite},
-    session::Session,
+    session::{Session, Sink},
 };
 use crate::{instrument::Rule, tables::Value};
 
@@ -59,6 +59,9 @@ impl Answer {
 pub trait Database {
     /// Runs one statement.
     fn execute(&mut self, sql: &str) -> Result<Answer>;
+
+    /// The same, but a long result goes to `sink` a part at a time, and only its last rows are in the answer.
+    fn stream(&mut self, sql: &str, sink: Sink<'_>) -> Result<Answer>;
 
     /// Applies the rules all at once.
     fn apply(&mut self, rules: Vec<Rule>) -> Result<Answer>;

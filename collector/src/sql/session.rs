@@ -1,6 +1,9 @@
 //! One client's connection to the tables, live or in a snapshot.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex, PoisonError},
+};
 
 use anyhow::{Result, ensure};
 use rusqlite::{Connection, config::DbConfig, hooks::Authorization, limits::Limit};
@@ -14,7 +17,7 @@ use super::{
     functions::{self, Interrupt, State},
     limits::{LONGEST_PATTERN, LONGEST_STATEMENT, LONGEST_VALUE, Limits, STATEMENT_TOO_LONG},
     rewrite::{Catalog, Rewritten, rewrite},
-    show,
+    show, snapshot,
     types::Type,
     vtab::{self, SharedScratch},
 };
@@ -32,6 +35,8 @@ pub struct Session {
     connection: Connection,
     /// `None` for a snapshot.
     live: Option<Arc<Context>>,
+    /// A snapshot has those of the release that wrote it.
+    has_all_tables: bool,
     access: Access,
     limits: Limits,
     scratch: SharedScratch,
@@ -60,6 +65,24 @@ impl Session {
     pub fn with_access(context: &Arc<Context>, access: Access) -> Result<Self> {
         budget::install();
         Self::new(Connection::open_in_memory()?, Some(Arc::clone(context)), access)
+    }
+
+    /// Read-only, over every table with these rows, each of which has the same columns.
+    pub fn of_rows(tables: BTreeMap<&str, Vec<Vec<(&str, Value)>>>) -> Result<Self> {
+        Ok(Self {
+            has_all_tables: true,
+            ..Self::new(snapshot::in_memory(tables)?, None, Access::Snapshot)?
+        })
+    }
+
+    /// Lets a large sort spill to a temporary file. A client's may not, since that would escape its limits.
+    pub fn for_saving(context: &Arc<Context>) -> Result<Self> {
+        budget::install();
+        let connection = Connection::open_in_memory()?;
+        // A service may have nowhere to write.
+        let can_spill = tempfile::tempfile().is_ok();
+        connection.pragma_update(None, "temp_store", if can_spill { "file" } else { "memory" })?;
+        Self::new(connection, Some(Arc::clone(context)), Access::Agent)
     }
 
     pub(super) fn new(
@@ -93,6 +116,7 @@ impl Session {
         functions::register_fact(&connection, &["version"], || clients::MYSQL_VERSION.into())?;
         let is_cancelled = Arc::new(|| false);
         let mut session = Self {
+            has_all_tables: live.is_some(),
             connection,
             live,
             access,
@@ -174,12 +198,6 @@ impl Session {
         }
         self.transaction.has_written = true;
         Ok(answer)
-    }
-
-    /// As [`Database::execute`], but a long result goes to `sink` a part at a time, and only its
-    /// last rows are in the answer.
-    pub fn stream(&mut self, sql: &str, sink: Sink<'_>) -> Result<Answer> {
-        self.dispatch(sql, Some(sink))
     }
 
     fn dispatch(&mut self, sql: &str, sink: Option<Sink<'_>>) -> Result<Answer> {
@@ -339,12 +357,10 @@ impl Session {
     }
 
     fn show_tables(&mut self, pattern: &Pattern) -> Result<Answer> {
-        // A snapshot has the tables of the release that wrote it.
-        let mut rows = match self.live {
-            Some(_) => {
-                RELATIONS.iter().map(|relation| vec![relation.name.as_str().into()]).collect()
-            }
-            None => self.run("SELECT name FROM sqlite_master WHERE type = 'table'", None)?.rows,
+        let mut rows = if self.has_all_tables {
+            RELATIONS.iter().map(|relation| vec![relation.name.as_str().into()]).collect()
+        } else {
+            self.run("SELECT name FROM sqlite_master WHERE type = 'table'", None)?.rows
         };
         rows.retain(|row| pattern.matches(&row[0].to_string()));
         rows.sort_by_key(|row| row[0].to_string());
@@ -362,7 +378,9 @@ fn heading(statement: &rusqlite::Statement<'_>) -> Answer {
 
 /// Takes from SQLite all that a client or a snapshot could abuse.
 fn confine(connection: &mut Connection, is_shared: bool) -> Result<()> {
-    connection.pragma_update(None, "temp_store", "memory")?;
+    if connection.pragma_query_value(None, "temp_store", |row| row.get::<_, i32>(0))? == 0 {
+        connection.pragma_update(None, "temp_store", "memory")?;
+    }
     connection.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;
     connection.set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, LONGEST_PATTERN as i32)?;
     if is_shared {
@@ -384,6 +402,10 @@ fn confine(connection: &mut Connection, is_shared: bool) -> Result<()> {
 impl Database for Session {
     fn execute(&mut self, sql: &str) -> Result<Answer> {
         self.dispatch(sql, None)
+    }
+
+    fn stream(&mut self, sql: &str, sink: Sink<'_>) -> Result<Answer> {
+        self.dispatch(sql, Some(sink))
     }
 
     fn apply(&mut self, rules: Vec<Rule>) -> Result<Answer> {

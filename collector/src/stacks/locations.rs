@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 
 use super::site::{Annotation, LockSamples, Site};
 use crate::{
-    frame::Frame,
+    frame::{Frame, FrameCache},
     process::{AddressSpace, CallLocation, ModuleId, StackTrace, Trace, TracedCall},
     runtimes,
     store::{CodeLocation, Handle, Writer},
@@ -24,6 +24,10 @@ impl CodeLocation for StackTrace {
 
     fn own_frames(&self) -> &[Frame] {
         self.own_frames()
+    }
+
+    fn frames_with(&self, cache: &mut FrameCache) -> (Vec<Frame>, Option<Frame>) {
+        self.frames_with(cache)
     }
 }
 

@@ -53,6 +53,7 @@ counters! {
     Symbols Some("modules"), Some("symbols"), "Programs and libraries, or parts of them, that were unreadable, damaged or too large, which costs their names and lines; for the last, raise max_symbol_memory";
     Runtimes Some("runtime_frames"), None, "Call sites in Python, Java or PostgreSQL whose structures were corrupt or not known, and which have their native names";
     Goroutines Some("goroutine_events"), None, "Times that a goroutine parked or was made ready and there was no room for that, so its wait is missing; raise ring_buffer_size";
+    HistorySeconds Some("history_seconds"), None, "Seconds that --record could not write, because the disk was full, failing or too slow. They are gaps in the history";
     UnknownRecords Some("unknown_records"), None, "Records in the ring that the agent could not decode, which is a bug in waitscope";
     Current None, Some("events_waits_current"), "";
     Histograms None, Some("events_waits_histogram_by_event_name"), "";

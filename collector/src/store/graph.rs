@@ -23,6 +23,7 @@ pub struct Unanswered {
     pub time: Nanos,
 }
 
+#[derive(Default)]
 pub struct GraphCopy {
     pub elapsed: Nanos,
     pub threads: Vec<(Actor, Arc<Label>)>,

@@ -6,6 +6,7 @@
 //! on the object side (instance, then instrument). When a record is recycled, its totals fold into
 //! the next one up, and readers add the live records to the folded ones.
 
+mod activity;
 mod actors;
 mod container;
 mod cost;
@@ -33,6 +34,7 @@ mod stat;
 mod statements;
 mod summary;
 mod table_stats;
+mod tick;
 mod times;
 mod truncate;
 pub mod variables;
@@ -41,6 +43,7 @@ mod writer;
 use std::sync::atomic;
 
 pub use self::{
+    activity::{ActivitySecond, WaitName},
     actors::{Account, Actor, ActorStat, Level, ThreadId},
     container::{Container, Gauge, Handle},
     cost::Cost,
@@ -74,6 +77,7 @@ pub use self::{
     statements::{DigestStat, Statement},
     summary::Summary,
     table_stats::{Grant, IndexStat, LockStat, LockType, Table, TableHandle},
+    tick::{ProcessChange, Tick, TickDetail, WaitChange},
     times::{GlobalTimes, ProgramStat, ThreadState, ThreadTimes, TimeStat},
     truncate::Truncate,
     writer::{AggregateId, EdgeKind, Edit, Sample, SourceKey, Tasks, Writer},

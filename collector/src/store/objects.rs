@@ -11,7 +11,7 @@ use super::{
     summary::Summed,
 };
 use crate::{
-    frame::{Frame, short_function},
+    frame::{Frame, FrameCache, short_function},
     instrument::{Flags, InstrumentId, IoKind, RuntimeWait},
 };
 
@@ -27,6 +27,11 @@ pub trait CodeLocation: Send + Sync {
     /// The frames that are no library's, innermost first.
     fn own_frames(&self) -> &[Frame] {
         &[]
+    }
+
+    /// Its frames and the first of its own, for a reader that names many stacks once each.
+    fn frames_with(&self, _: &mut FrameCache) -> (Vec<Frame>, Option<Frame>) {
+        (self.frames().to_vec(), self.own_frames().first().cloned())
     }
 
     /// What a runtime says of the waits at a call site.

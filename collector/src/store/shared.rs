@@ -13,10 +13,10 @@ use crossbeam_utils::CachePadded;
 use hashbrown::HashMap;
 
 use super::{
-    Actor, ActorStat, CodeLocation, Container, ContenderStat, Cost, Counter, DigestStat, EdgeLabel,
-    EdgeStat, EndedThreads, Gauge, GlobalTimes, Grant, HoldStat, Holders, InProgress, IndexStat,
-    Instrument, InstrumentLabel, IoInstance, KernelFunctionId, Label, Level, LockStat,
-    PreparedStatements, ProbeStatus, ProgramStat, RequestStat, RuntimeInfo, SampleStat,
+    ActivitySecond, Actor, ActorStat, CodeLocation, Container, ContenderStat, Cost, Counter,
+    DigestStat, EdgeLabel, EdgeStat, EndedThreads, Gauge, GlobalTimes, Grant, HoldStat, Holders,
+    InProgress, IndexStat, Instrument, InstrumentLabel, IoInstance, KernelFunctionId, Label, Level,
+    LockStat, PreparedStatements, ProbeStatus, ProgramStat, RequestStat, RuntimeInfo, SampleStat,
     SampledStack, SourceStat, Summary, SynchInstance, Table, TableHandle,
     gaps::Gaps,
     rings::Rings,
@@ -61,6 +61,8 @@ pub struct Store {
     pub goroutines: Arc<Summary<EdgeStat, EdgeLabel>>,
     /// With the number of processes that have had each.
     pub runtimes: ArcSwap<BTreeMap<RuntimeInfo, u64>>,
+    /// Newest first.
+    pub activity: ArcSwap<Vec<Arc<ActivitySecond>>>,
     pub(super) ended_threads: Arc<Summary<EndedThreads, Label>>,
     /// The running children of the chosen pids, which are not traced.
     pub children_left_out: AtomicU64,
@@ -129,6 +131,7 @@ impl Store {
             replies: Summary::new(sizes.container(Variable::EdgeInstances)),
             goroutines: Summary::new(sizes.container(Variable::EdgeInstances)),
             runtimes: ArcSwap::default(),
+            activity: ArcSwap::default(),
             ended_threads: Summary::new(sizes.container(Variable::EdgeInstances)),
             children_left_out: AtomicU64::new(0),
             hold_stats: sizes.container(Variable::HoldStat).into(),

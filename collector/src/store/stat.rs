@@ -35,6 +35,11 @@ impl TimeSum {
         Self::of_nanos(self.nanos().max(other.nanos()))
     }
 
+    /// For a change, which may be negative.
+    pub fn signed(self) -> i64 {
+        self.nanos() as i64
+    }
+
     pub fn picos(self) -> Picos {
         Picos::from_nanos(self.nanos().try_into().unwrap_or(0))
     }

@@ -73,6 +73,10 @@ impl<T: Summed, L> SummaryPool<T, L> {
         }
     }
 
+    pub fn label(&self, key: Key) -> Option<Arc<L>> {
+        self.pool.label(self.pool.find(key)?)
+    }
+
     pub fn add_to_rest(&self, more: &T) {
         let mut rest = self.summary.rest.load().unwrap_or_default();
         rest.add(more);

@@ -61,6 +61,11 @@ impl TimeStat {
         self.in_state[state as usize].picos()
     }
 
+    /// Of a [`TimeStat::change`], in nanoseconds.
+    pub fn changes(&self) -> [i64; ThreadState::ALL.len()] {
+        self.in_state.map(TimeSum::signed)
+    }
+
     pub fn traced(&self) -> Picos {
         ThreadState::ALL.into_iter().map(|state| self.of(state)).sum()
     }

@@ -122,6 +122,8 @@ variables! {
     StagesHistoryLongSize "events_stages_history_long_size" history(10_000, 1 << 20, "events_stages_history_long"), "Stages kept for all threads together";
     StatementsHistorySize "events_statements_history_size" history(10, 1024, "events_statements_history"), "Statements kept for each thread";
     StatementsHistoryLongSize "events_statements_history_long_size" history(10_000, 1 << 20, "events_statements_history_long"), "Statements kept for all threads together";
+    ActivitySize "activity_history_size" history(10_000, 1 << 20, "activity_history"), "Rows of activity_history";
+    RecordSize "record_size" plain(1 << 30, 1 << 20..=1 << 50), "Bytes that --record may take on disk, after which its oldest files go; takes K, M and G";
     RingBufferSize "ring_buffer_size" plain(8 << 20, 4096..=1 << 30), "Bytes of the kernel's ring buffer, rounded up to a power of two; takes K, M and G";
     StackThreshold "stack_threshold" plain(10_000, 0..=A_YEAR * 1_000_000), "Microseconds that a wait must last to get a stack trace";
     CpuSampleHz "cpu_sample_hz" plain(49, 0..=1000), "Samples a second of the stack on each CPU, if it is a target's; 0 is off";
@@ -167,8 +169,10 @@ impl Variable {
             )
         };
         let trimmed = text.trim();
-        let in_bytes =
-            matches!(self, Self::RingBufferSize | Self::MaxQueryMemory | Self::MaxSymbolMemory);
+        let in_bytes = matches!(
+            self,
+            Self::RecordSize | Self::RingBufferSize | Self::MaxQueryMemory | Self::MaxSymbolMemory
+        );
         let (digits, shift) = match trimmed.char_indices().last() {
             Some((at, 'k' | 'K')) if in_bytes => (&trimmed[..at], 10),
             Some((at, 'm' | 'M')) if in_bytes => (&trimmed[..at], 20),

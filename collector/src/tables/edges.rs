@@ -118,10 +118,12 @@ fn edges() -> Relation {
         .column("SUM_TIMER_WAIT", Picos, |row| row.stat.stat.sum())
         .about("Their time asleep. A call that slept several times goes by its last waker")
         .column("MAX_TIMER_WAIT", Picos, |row| row.stat.stat.max());
-    waiting_process(table)
+    let table = waiting_process(table)
         .column("SYSTEM_CALL", Name, |row| arch::calls::name(row.edge()?.sleep.call))
         .column("HOLDING_PID", Integer, |row| pid(row.other(true)))
         .about("Who held the lock: for the sleeps between failed tries on a file, and for a wait that a timeout or a signal ended")
+        ;
+    super::runtimes::columns(table, |row| row.edge().map(|it| it.sleep.site).unwrap_or_default())
         .truncates(Truncate::Edges)
         .named("wait_edges", "Who or what ended each thread's sleeps")
 }

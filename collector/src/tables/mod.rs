@@ -1,6 +1,7 @@
 //! The tables and views. Each is declared once, and that drives SQL, `show`, snapshots and the
 //! reference page.
 
+mod activity;
 mod actors;
 mod declare;
 mod edges;
@@ -31,8 +32,11 @@ use std::sync::LazyLock;
 use anyhow::{Context as _, Result};
 
 pub use self::{
+    activity::activity_rows,
     declare::{Assigned, Body, Column, Context, Relation, Rows, Type, Writes},
+    findings::finding_rows,
     status::{explain_loss, lost_counter_name},
+    times::MODES,
     value::Value,
 };
 use crate::text;
@@ -43,6 +47,7 @@ pub static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
         timers::relations(),
         actors::relations(),
         times::relations(),
+        activity::relations(),
         events::relations(),
         summaries::relations(),
         runtimes::relations(),

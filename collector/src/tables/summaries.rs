@@ -126,7 +126,7 @@ struct InstanceRow {
     slowest: Handle,
     label: Option<Arc<Label>>,
     contended: Option<u64>,
-    hold: Option<HoldStat>,
+    hold: Option<Box<HoldStat>>,
 }
 
 fn instance_rows(store: &Store) -> Vec<InstanceRow> {
@@ -143,7 +143,7 @@ fn instance_rows(store: &Store) -> Vec<InstanceRow> {
         slowest: it.slowest,
         label: None,
         contended: Some(it.stat.count.saturating_sub(it.unblocked)),
-        hold: holds.get(&HoldStat::key(kind, handle)).copied(),
+        hold: holds.get(&HoldStat::key(kind, handle)).copied().map(Box::new),
     });
     let io = IoKind::ALL.into_iter().flat_map(|kind| {
         store.io[kind as usize].labelled().map(move |(handle, it, label)| InstanceRow {
@@ -174,13 +174,13 @@ fn by_instance() -> Relation {
         .about(
             "The calls on a lock that had to wait. Without uprobes, only those are counted at all",
         )
-        .column("COUNT_HOLD", Integer, |row| row.hold.map(|it| it.stat.count))
+        .column("COUNT_HOLD", Integer, |row| row.hold.as_ref().map(|it| it.stat.count))
         .about(
             "NULL without uprobes. A condition wait ends one hold of its mutex and begins another",
         )
-        .column("SUM_TIMER_HOLD", Picos, |row| row.hold.map(|it| it.stat.sum()))
-        .column("MAX_TIMER_HOLD", Picos, |row| row.hold.map(|it| it.stat.max()))
-        .site("HOLD_SOURCE", |row| row.hold.map(|it| it.site).unwrap_or_default())
+        .column("SUM_TIMER_HOLD", Picos, |row| row.hold.as_ref().map(|it| it.stat.sum()))
+        .column("MAX_TIMER_HOLD", Picos, |row| row.hold.as_ref().map(|it| it.stat.max()))
+        .site("HOLD_SOURCE", |row| row.hold.as_ref().map(|it| it.site).unwrap_or_default())
         .about("The call site that took the lock for its longest hold")
         .blocked(|row| (Some(row.instrument), row.stat));
     runtimes::lock_name(table, |row| (row.instrument, row.slowest))

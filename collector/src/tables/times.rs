@@ -20,6 +20,9 @@ use crate::{
     units,
 };
 
+/// Indexed by [`Mode`].
+pub const MODES: [&str; 4] = ["user", "call", "fault", "kernel"];
+
 pub fn relations() -> Vec<Relation> {
     vec![by_thread(), by_process(), by_program(), global(), contenders(), samples()]
 }
@@ -132,7 +135,7 @@ fn samples() -> Relation {
     fn stack(row: &SampleRow) -> Option<&SampledStack> {
         row.stack.as_ref().map(|(_, it)| &**it)
     }
-    let mode = |mode: Mode| ["user", "call", "fault", "kernel"].get(usize::from(mode.0)).copied();
+    let mode = |mode: Mode| MODES.get(usize::from(mode.0)).copied();
     Table::adding_up(sample_rows)
         .column("STACK", Text, |row| stack(row).map(|it| it.trace.name().to_owned()))
         .about("Innermost first, joined by ` <- `; NULL for the stacks that found no room, or have been recycled")

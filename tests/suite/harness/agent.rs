@@ -13,7 +13,7 @@ use super::{Lab, Running, eventually, succeed};
 
 pub struct Tables<'a> {
     lab: &'a Lab,
-    source: [String; 2],
+    source: Vec<String>,
 }
 
 impl Tables<'_> {
@@ -99,7 +99,12 @@ impl<'a> Deref for Agent<'a> {
 
 impl Lab {
     pub fn snapshot(&self, name: &str) -> Tables<'_> {
-        Tables { lab: self, source: ["--snapshot".to_owned(), self.path(name)] }
+        Tables { lab: self, source: vec!["--snapshot".to_owned(), self.path(name)] }
+    }
+
+    /// `window` are the options `--since` and `--until`.
+    pub fn history(&self, name: &str, window: &[String]) -> Tables<'_> {
+        Tables { lab: self, source: [&["--history".to_owned(), self.path(name)], window].concat() }
     }
 
     pub fn attach(&self, pid: u32, options: &[&str]) -> Agent<'_> {
@@ -111,7 +116,7 @@ impl Lab {
     }
 
     pub fn tables_at(&self, socket: &str) -> Tables<'_> {
-        Tables { lab: self, source: ["--socket".to_owned(), socket.to_owned()] }
+        Tables { lab: self, source: vec!["--socket".to_owned(), socket.to_owned()] }
     }
 
     pub fn await_agent(&self, command: &mut Command) -> Agent<'_> {

@@ -165,3 +165,23 @@ fn completions_the_man_page_and_each_help_are_whole() {
     }
     assert!(man.contains(r"\-\-metrics\-listen"));
 }
+
+#[test]
+fn go_reads_a_profile_with_the_lines_and_times_of_the_tables() {
+    let lab = lab!("go");
+    let (mut puppet, agent) = lab.trace("locks", &[]);
+    puppet.step("hot 3");
+    agent.print(&["export", "--pprof", "-o", "waits.pb.gz"]);
+    let mut pprof = lab.command("go");
+    pprof.env("HOME", lab.path("")).args(["tool", "pprof", "-top", "-lines", "-unit=us"]);
+    let top = succeed(pprof.args(["-sample_index=off_cpu", "-nodefraction=0", "waits.pb.gz"]));
+    let line = top.lines().find(|it| it.ends_with(&site("locks.c", "mutex"))).expect(&top);
+    let cumulative = line.split_whitespace().nth(3).unwrap().trim_end_matches("us");
+    let blocked = agent.number(
+        "SELECT sum(SUM_TIMER_BLOCKED) DIV 1000000 FROM events_waits_summary_global_by_event_name WHERE EVENT_NAME LIKE '%/hot_lock'",
+    );
+    assert!(
+        (cumulative.parse::<f64>().unwrap() - blocked as f64).abs() < 5.0,
+        "{blocked} us in\n{top}"
+    );
+}

@@ -2,10 +2,11 @@
 
 mod drivers;
 mod exports;
+mod html;
 mod metrics;
 mod mysql;
 mod prepared;
-mod terminal;
+pub mod terminal;
 
 use std::{
     io::{Read as _, Write as _},

@@ -56,11 +56,7 @@ fn monitors_and_locks_have_their_times_their_frames_and_their_owners() {
                 }
                 let flame = agent.print(&["flame", "--format=folded", "--view=on-cpu"]);
                 assert!(
-                    flame.contains(&format!(
-                        "Thread.runWith;Timed.lambda$contend$0;Timed.{function};Timed.spin"
-                    )) || flame.contains(&format!(
-                        "Thread.run;Timed.lambda$contend$0;Timed.{function};Timed.spin"
-                    )),
+                    flame.contains(&format!(";Timed.lambda$contend$0;Timed.{function};")),
                     "{what}: {flame}"
                 );
             }

@@ -18,8 +18,9 @@ use crate::{
     },
     instrument::{IoKind, Resource, Tier, WaitClass},
     model::{
-        Bucket, CurrentWait, DigestTotals, FileCalls, Finding, InstrumentTotals, IoTotals, Load,
-        OtherObject, ProbeGap, RuntimeView, SetupLimits, Status, Tasks, Totals, WaitEdge,
+        Bucket, Coverage, CurrentWait, DigestTotals, FileCalls, Finding, InstrumentTotals,
+        IoTotals, Load, OtherObject, ProbeGap, RuntimeView, SetupLimits, Status, Tasks, Totals,
+        WaitEdge,
     },
     sql::Database,
     tables::explain_loss,
@@ -105,13 +106,15 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
     notes.extend(RuntimeView::refusals(database)?);
     notes.extend(setup_note(&limits));
     notes.extend((limits.light_families > 0).then(|| LIGHT.to_owned()));
-    let title = title(&tasks, load.map_or(status.uptime, |it| it.elapsed));
+    let coverage = Coverage::read(database)?;
+    notes.splice(0..0, coverage.gaps_note());
+    let title = title(&tasks, load.map_or(status.uptime, |it| it.elapsed), &coverage);
     Ok(Report { title, load, findings, parts, notes })
 }
 
 const LIGHT: &str = "Light tracing counts only the calls that slept, and no bytes.";
 
-pub fn title(tasks: &Tasks, uptime: Picos) -> String {
+pub fn title(tasks: &Tasks, uptime: Picos, coverage: &Coverage) -> String {
     let mut title = match tasks.processes.first() {
         Some(first) => format!("{} (pid {})", first.name, first.pid),
         None => "no process on record".to_owned(),
@@ -119,7 +122,8 @@ pub fn title(tasks: &Tasks, uptime: Picos) -> String {
     if tasks.processes.len() > 1 {
         title += &format!(" and {}", plural(tasks.processes.len() as u64 - 1, "more process"));
     }
-    format!("{title}, {}, traced for {uptime}", plural(tasks.threads.len() as u64, "thread"))
+    let when = coverage.period().unwrap_or_else(|| format!("traced for {uptime}"));
+    format!("{title}, {}, {when}", plural(tasks.threads.len() as u64, "thread"))
 }
 
 fn classes(

@@ -33,7 +33,7 @@ const HELP: &str = "\
 ↑, ↓, PgUp, PgDn choose a row         /   filter; % and * match anything
 Enter            sites, or the waker  e   enable or disable the instrument
 Esc              back, or no filter   t   time it, or only count it
-q, Ctrl-C        leave
+q, Ctrl-C        leave                [ ] in a history: back, forth; { } zoom
 time/s   time waited in each second, over all threads and with the waits
          that are still going on: 2.00 s is two threads that did nothing else
 now      threads that are waiting there at this moment
@@ -139,9 +139,21 @@ fn draw_timeline(frame: &mut Frame<'_>, state: &State, area: Rect) {
             (values.last().copied().unwrap_or(0.0), values.iter().copied().fold(0.0, f64::max));
         let bars: String = values
             .iter()
-            .map(|value| BARS[((value / top.max(0.1) * 8.0 - 0.01).ceil() as usize).min(8)])
+            .map(|value| {
+                if value.is_nan() {
+                    '╱'
+                } else {
+                    BARS[((value / top.max(0.1) * 8.0 - 0.01).ceil() as usize).min(8)]
+                }
+            })
             .collect();
-        let figure = |threads: f64| format!("{threads:.*}", if threads < 100.0 { 2 } else { 0 });
+        let figure = |threads: f64| {
+            if threads.is_nan() {
+                "gap".to_owned()
+            } else {
+                format!("{threads:.*}", if threads < 100.0 { 2 } else { 0 })
+            }
+        };
         Line::from(vec![
             format!("{:<8}{:>6} ", LANES[at], figure(now)).into(),
             Span::styled(format!("{bars:>width$}"), tinted(state, LANE_COLORS[at])),
@@ -272,5 +284,6 @@ fn hints(state: &State) -> String {
         Some(Body::Items(span, _)) => format!("  Rates over {span}"),
         _ => String::new(),
     };
-    format!("? help  q quit  {keys}{filter}{span}")
+    let steps = if state.sample.timeline.is_some() { "[ ] step  { } zoom  " } else { "" };
+    format!("? help  q quit  {steps}{keys}{filter}{span}")
 }

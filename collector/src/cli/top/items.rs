@@ -10,7 +10,8 @@ use crate::{
     cli::classes::{is_idle, lock_name, short_name},
     instrument::{IoKind, Resource, WaitClass},
     model::{
-        self, CurrentWait, IoTotals, LockTotals, RuntimeView, Tasks, ThreadStates, ThreadTotals,
+        self, Coverage, CurrentWait, IoTotals, LockTotals, RuntimeView, Tasks, ThreadStates,
+        ThreadTotals,
     },
     sql::Database,
     store::{ThreadId, ThreadState},
@@ -174,8 +175,9 @@ impl Totals {
                 item.add_current(&wait);
             }
         }
-        // A thread's totals go by instrument, and only its states follow the runtime's view.
-        if !RuntimeView::read(database)?.is_empty() {
+        // A thread's totals go by instrument, and only its states follow the runtime's view. A history has only those.
+        if !RuntimeView::read(database)?.is_empty() || Coverage::read(database)?.period().is_some()
+        {
             for ThreadStates { thread_id, states } in all_states {
                 let blocked = states.of(ThreadState::Blocked).as_f64();
                 self.items
@@ -187,7 +189,14 @@ impl Totals {
     }
 
     fn read_locks(&mut self, database: &mut dyn Database) -> Result<()> {
-        let view = RuntimeView::read(database)?;
+        let (view, is_history) =
+            (RuntimeView::read(database)?, Coverage::read(database)?.period().is_some());
+        // A history keeps no instances.
+        let is_listed = |name: &str| {
+            goes_by_name(name)
+                || is_history
+                    && matches!(WaitClass::of(name).resource, Resource::Lock | Resource::Futex)
+        };
         let is_own = |it: &&LockTotals| {
             !is_idle(&it.event_name)
                 && view
@@ -205,7 +214,7 @@ impl Totals {
             self.entry(Item::new(key, &it.event_name, name, site.unwrap_or_default()))
                 .add(&it.totals);
         }
-        for it in view.instruments(database)?.iter().filter(|it| goes_by_name(&it.event_name)) {
+        for it in view.instruments(database)?.iter().filter(|it| is_listed(&it.event_name)) {
             let name = &it.event_name;
             self.entry(Item::new(Key::Name(name.clone()), name, short_name(name), ""))
                 .add(&it.totals);

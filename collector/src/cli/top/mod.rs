@@ -1,6 +1,7 @@
 //! `waitscope top`
 
 mod chains;
+mod cursor;
 mod draw;
 mod items;
 mod sampler;
@@ -36,7 +37,7 @@ use super::{
 use crate::store::variables::Variables;
 
 #[derive(clap::Args)]
-#[command(mut_group("Choice", |group| group.required(false).conflicts_with_all(["socket", "snapshot"])))]
+#[command(mut_group("Choice", |group| group.required(false).conflicts_with_all(["socket", "snapshot", "history"])))]
 pub struct Args {
     #[command(flatten)]
     choice: Option<Choice>,
@@ -64,7 +65,7 @@ pub fn main(args: Args) -> Result<()> {
     args.uprobes.iter().try_for_each(|list| settings.add_uprobes(list)).context("--uprobes")?;
     let (scope, _) = choice.scope()?;
     let serving = Prepared::new(settings, Variables::default(), || ())?.attach(scope)?;
-    watch(Source::new(Some(serving.socket.clone()), None), &stopped)
+    watch(Source::new(Some(serving.socket.clone()), None, Default::default()), &stopped)
         .and(serving.finish(|it| report::print(it, Stream::Out)))
 }
 

@@ -9,6 +9,7 @@ use anyhow::Result;
 
 use super::{
     chains,
+    cursor::{Cursor, Step},
     items::{Item, Totals},
     sites,
     views::View,
@@ -23,7 +24,7 @@ use crate::{
         states,
     },
     instrument::Rule,
-    model::{Finding, Load, LockWait, Status, Tasks},
+    model::{Coverage, Finding, Interval, Load, LockWait, Status, Tasks},
     sql::Database,
     units::{Picos, short_rate},
 };
@@ -33,6 +34,7 @@ pub const LANES: [&str; 6] = ["locks", "futexes", "files", "sockets", "other", "
 pub enum Order {
     Show(View),
     Switch(Rule),
+    Step(Step),
 }
 
 pub enum Body {
@@ -54,12 +56,15 @@ pub struct Sample {
     pub alert: Option<String>,
     /// How many threads were waiting in each lane, on average. `None` between the regular samples.
     pub lanes: Option<[f64; LANES.len()]>,
+    /// All of the timeline, for a history. A gap is not a number.
+    pub timeline: Option<Vec<[f64; LANES.len()]>>,
     /// Why the last order failed.
     pub refusal: Option<String>,
 }
 
 struct Sampler {
     database: Box<dyn Database>,
+    cursor: Option<Cursor>,
     view: View,
     instruments: Window,
     items: Window,
@@ -71,8 +76,14 @@ struct Sampler {
 
 /// Ends when the view does, or at the first error, which it sends.
 pub fn run(source: &Source, orders: &Receiver<Order>, samples: &Sender<Result<Sample>>) {
-    let sampler = source.open().map(|database| Sampler {
+    let open = |cursor: Option<Cursor>| {
+        let database: Box<dyn Database> =
+            if let Some(it) = &cursor { Box::new(it.open()?) } else { source.open()? };
+        Ok((database, cursor))
+    };
+    let sampler = Cursor::of(&source.past).and_then(open).map(|(database, cursor)| Sampler {
         database,
+        cursor,
         view: View::Instruments,
         instruments: Window::default(),
         items: Window::default(),
@@ -94,21 +105,32 @@ impl Sampler {
                 orders.recv_timeout(due.saturating_duration_since(Instant::now())),
                 Instant::now(),
             );
-            let (regular, mut refusal) = (order.is_err(), None);
+            let (regular, mut refusal) = (matches!(order, Err(_) | Ok(Order::Step(_))), None);
             match order {
                 Ok(Order::Show(view)) => (self.view, self.items) = (view, Window::default()),
                 Ok(Order::Switch(rule)) => {
                     refusal = self.database.apply(vec![rule]).err().map(|error| error.to_string())
                 }
+                Ok(Order::Step(step)) => self.step(step)?,
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
             let _ = samples.send(Ok(Sample { refusal, ..self.sample(regular)? }));
             if regular {
                 // On a large target, at most a fifth of the time.
-                due = began + Duration::from_secs(1).max(5 * began.elapsed());
+                let pause = Duration::from_secs(if self.cursor.is_some() { 3600 } else { 1 });
+                due = began + pause.max(5 * began.elapsed());
             }
         }
+    }
+
+    fn step(&mut self, step: Step) -> Result<()> {
+        if let Some(cursor) = &mut self.cursor {
+            cursor.step(step);
+            self.database = Box::new(cursor.open()?);
+            (self.instruments, self.items, self.load) = Default::default();
+        }
+        Ok(())
     }
 
     fn sample(&mut self, regular: bool) -> Result<Sample> {
@@ -116,7 +138,8 @@ impl Sampler {
         let status = Status::read(database)?;
         let (span, rates) =
             self.instruments.advance(Totals::read(database, &View::Instruments, status.uptime)?);
-        let lanes = regular.then(|| lanes(&rates));
+        let lanes =
+            regular.then(|| lanes(rates.iter().map(|it| (it.instrument.as_str(), it.time / 1e12))));
         let body = match &self.view {
             View::Instruments => Body::Items(span, rates),
             View::Blocked => Body::Lines(chains::lines(database)?),
@@ -138,9 +161,12 @@ impl Sampler {
             self.load = (now, span.unwrap_or(self.load.1));
         }
         if regular {
-            self.findings = Finding::all(database)?;
+            let is_gap = self.cursor.is_some() && status.uptime == Picos(0);
+            self.findings = Finding::all(database)?.filter(|_| !is_gap);
         }
         let findings = self.findings.clone();
+        let timeline =
+            self.cursor.as_ref().map(|it| recorded_timeline(database, it)).transpose()?;
         let span = Some(&self.load.1).filter(|it| it.elapsed > Picos(0));
         let states = span.map(states::line).unwrap_or_default();
         Ok(Sample {
@@ -151,15 +177,35 @@ impl Sampler {
             findings,
             alert,
             lanes,
+            timeline,
             refusal: None,
         })
     }
 }
 
-fn lanes(instruments: &[Item]) -> [f64; LANES.len()] {
+fn recorded_timeline(
+    database: &mut dyn Database,
+    cursor: &Cursor,
+) -> Result<Vec<[f64; LANES.len()]>> {
+    const PARTS: usize = 50;
+    let intervals = Interval::all(database, PARTS)?;
+    let of_part = |time| {
+        let interval = intervals.iter().find(|it| (it.start..it.end).contains(&time))?;
+        Some(lanes(
+            interval
+                .threads
+                .iter()
+                .filter_map(|(_, name, threads)| Some((name.as_deref()?, *threads))),
+        ))
+    };
+    Ok(cursor.parts(PARTS).map(|time| of_part(time).unwrap_or([f64::NAN; _])).collect())
+}
+
+/// Of the threads in each instrument.
+fn lanes<'a>(instruments: impl Iterator<Item = (&'a str, f64)>) -> [f64; LANES.len()] {
     let mut lanes = [0.0; _];
-    for item in instruments {
-        let lane = match class_of(&item.instrument).1 {
+    for (instrument, threads) in instruments {
+        let lane = match class_of(instrument).1 {
             Section::Locks => 0,
             Section::Futexes => 1,
             Section::Files => 2,
@@ -168,7 +214,7 @@ fn lanes(instruments: &[Item]) -> [f64; LANES.len()] {
             Section::SetApart => 5,
             _ => continue,
         };
-        lanes[lane] += item.time / 1e12;
+        lanes[lane] += threads;
     }
     lanes
 }
@@ -189,13 +235,16 @@ fn headline(database: &mut dyn Database, status: &Status) -> Result<(String, Opt
     let deadlocked = LockWait::deadlocked(database)?.len() as u64;
     let lost: Vec<_> =
         status.losses.iter().map(|it| format!("{} {}", it.count, it.cause())).collect();
-    let mut alerts = Vec::new();
+    let coverage = Coverage::read(database)?;
+    let mut alerts = Vec::from_iter(coverage.gaps_note());
     alerts.extend(
         (deadlocked > 0).then(|| format!("DEADLOCK of {}: press 6", plural(deadlocked, "thread"))),
     );
     alerts.extend((!lost.is_empty()).then(|| format!("Lost: {}", lost.join(", "))));
-    Ok((
-        format!("{who}, traced for {}{}", status.uptime, rate.unwrap_or_default()),
-        (!alerts.is_empty()).then(|| alerts.join(". ")),
-    ))
+    let title = match coverage.period() {
+        Some(period) if processes.is_empty() => format!("a gap, {period}"),
+        Some(period) => format!("{who}, {period}"),
+        None => format!("{who}, traced for {}{}", status.uptime, rate.unwrap_or_default()),
+    };
+    Ok((title, (!alerts.is_empty()).then(|| alerts.join(". "))))
 }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::{
+    cursor::Step,
     items::{Item, Key},
     sampler::{Body, LANES, Order, Sample},
     views::View,
@@ -54,7 +55,11 @@ pub struct State {
 impl State {
     pub fn new(sample: Sample, colored: bool) -> Self {
         Self {
-            timeline: sample.lanes.into_iter().collect(),
+            timeline: sample
+                .timeline
+                .clone()
+                .unwrap_or_else(|| sample.lanes.into_iter().collect())
+                .into(),
             view: sample.view.clone(),
             sample,
             tab: 0,
@@ -71,6 +76,9 @@ impl State {
 
     pub fn take(&mut self, mut sample: Sample) {
         self.timeline.extend(sample.lanes);
+        if let Some(whole) = &sample.timeline {
+            self.timeline = whole.clone().into();
+        }
         if self.timeline.len() > LONGEST_TIMELINE {
             self.timeline.pop_front();
         }
@@ -222,6 +230,14 @@ impl State {
             KeyCode::End => self.step(isize::MAX),
             KeyCode::Char('/') if !drilled && !matches!(self.view, View::Wakers(_)) => {
                 self.typing = true
+            }
+            KeyCode::Char(key @ ('[' | ']' | '{' | '}')) if self.sample.timeline.is_some() => {
+                return Action::Order(Order::Step(match key {
+                    '[' => Step::Back,
+                    ']' => Step::Forward,
+                    '{' => Step::Narrow,
+                    _ => Step::Widen,
+                }));
             }
             KeyCode::Char('s') => {
                 self.sort = match self.sort {

@@ -109,10 +109,10 @@ fn is_entry_point(module: &Module, address: u64) -> bool {
         && unwind.is_outermost(address)
 }
 
-/// A stripped library has no symbol for a function's cold part, but that jumps back into the rest.
+/// A stripped library has no symbol for a function's cold part, but its unwind entry follows the rest's.
 fn hot_part(module: &Module, address: u64) -> Option<u64> {
-    let function = module.name.starts_with("libabsl_").then(|| module.function(address))??;
-    let is_within =
-        |target: &u64| module.symbols().at(*target).is_some_and(|it| it.address != *target);
-    function.exits().map(|(_, target)| target).find(is_within)
+    let (cold, len) =
+        module.name.starts_with("libabsl_").then(|| module.unwind().function(address))??;
+    let hot = module.unwind().described_before(cold)?;
+    module.function(hot)?.exits().any(|(_, target)| target.wrapping_sub(cold) < len).then_some(hot)
 }

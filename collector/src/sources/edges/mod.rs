@@ -335,6 +335,10 @@ impl Edges {
         self.replies.forget_requests();
     }
 
+    pub fn busy_outsiders(&self) -> hashbrown::HashSet<Pid> {
+        self.outsiders.busy()
+    }
+
     pub fn complete(&self, cx: &Context, graph: &mut GraphCopy, now: Nanos) {
         graph.unanswered = self.replies.unanswered(cx, now);
         graph.busy_outsiders = self.outsiders.busy();

@@ -10,8 +10,10 @@ use collector_common::{CallNumber, Mode, Nanos, Pid};
 use crate::{
     memory::{Charge, arc_size},
     store::{
-        CodeLocation, ContenderStat, Label, SampleStat, SampledStack, Store, pool::name_key,
-        shared::Move, summary::SummaryPool,
+        CodeLocation, ContenderStat, Label, SampleStat, SampledStack, Store,
+        pool::{Key, name_key},
+        shared::Move,
+        summary::SummaryPool,
     },
     text,
 };
@@ -49,7 +51,7 @@ impl Cpu {
         &mut self,
         sample: Sample<impl Hash, impl FnOnce() -> (L, usize)>,
         thread: Option<Arc<Label>>,
-    ) {
+    ) -> Key {
         let Sample { mode, call, file, key, trace } = sample;
         let who = thread.as_ref().map(|it| (text::without_numbers(&it.name), &it.detail));
         let key = name_key(&self.hasher, (mode, call, key, who, file.as_ref().map(|it| &it.name)));
@@ -61,6 +63,7 @@ impl Cpu {
             let _charge = Charge::new(&self.store.samples.records.gauge().memory, bytes);
             Arc::new(SampledStack { trace: Box::new(trace), mode, call, thread, file, _charge })
         });
+        key
     }
 
     pub fn add_contention(
@@ -70,12 +73,13 @@ impl Cpu {
         name: &str,
         is_target: bool,
         time: Nanos,
-    ) {
+    ) -> ContenderStat {
         let key = name_key(&self.hasher, (waiter, contender, name));
         let _move = self.contenders.lacks_room_for(key).then(|| Move::begin(&self.store));
         let (time, is_target) = (time.into(), is_target.into());
         let more = ContenderStat { time, waiter, contender, is_target, ..ContenderStat::default() };
         self.contenders.add(key, self.store.now(), more, || self.store.label(name, None));
+        more
     }
 
     pub fn end_idle(&mut self, deadline: Nanos) {

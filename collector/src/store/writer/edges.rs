@@ -9,7 +9,10 @@ use crate::{
     memory::{Charge, arc_size},
     store::{
         Actor, Edge, EdgeLabel, EdgeStat, EndedThreads, Label, Level, Object, Party, Store,
-        ThreadId, pool::name_key, shared::Move, summary::SummaryPool,
+        ThreadId,
+        pool::{Key, name_key},
+        shared::Move,
+        summary::SummaryPool,
     },
     text,
 };
@@ -47,7 +50,7 @@ impl Edges {
         }
     }
 
-    pub fn add(&mut self, kind: EdgeKind, edge: Edge, more: EdgeStat) {
+    pub fn add(&mut self, kind: EdgeKind, edge: Edge, more: EdgeStat) -> Key {
         let key = name_key(&self.hasher, &edge);
         if self.pools[kind as usize].lacks_room_for(key) && self.store.now() >= self.next_fold {
             let threads = self.store.actors(Level::Thread).labelled();
@@ -61,6 +64,11 @@ impl Edges {
             let memory = &self.store.edges.records.gauge().memory;
             Arc::new(EdgeLabel { edge, _charge: Charge::new(memory, arc_size::<EdgeLabel>()) })
         });
+        key
+    }
+
+    pub fn label(&self, kind: EdgeKind, key: Key) -> Option<Arc<EdgeLabel>> {
+        self.pools[kind as usize].label(key)
     }
 
     /// The thread's own record has been recycled.

@@ -113,6 +113,9 @@ impl Writer {
                 &amount.stat,
                 wait.kernel_function,
             );
+            if let Some(detail) = &mut self.journal.detail {
+                detail.stacks.entry((wait.instrument, wait.stack)).or_default().add(&amount.stat);
+            }
         }
     }
 
@@ -168,6 +171,16 @@ impl Writer {
         }
         if event.tier() == Tier::Wait {
             self.objects.sources.add(instrument, event.site, stat, KernelFunctionId::NONE);
+            if let Some(detail) = &mut self.journal.detail {
+                let object = if let Subject::Io(it) = subject { Some(&**it) } else { None };
+                detail.add_waits(
+                    (thread.pid, instrument, event.site),
+                    event.op.direction(),
+                    object,
+                    stat,
+                    amount.bytes,
+                );
+            }
         }
         if self.settings.is_active(Consumer::Thread) {
             self.tasks.actors.add(&thread.lineage, Level::Thread as usize, instrument, stat);
@@ -312,6 +325,9 @@ impl Writer {
         bytes: Option<u64>,
     ) {
         self.instruments.fold_stat(id, direction, stat, bytes);
+        if let Some(detail) = &mut self.journal.detail {
+            detail.add_waits((Pid(0), id, Handle::NONE), direction, None, stat, bytes);
+        }
     }
 
     /// The row for an event that has not ended. A lock gets its instance now.

@@ -61,6 +61,12 @@ impl Writer {
         if self.settings.is_active(Consumer::Global) && !thread.is_some_and(|it| self.mutes(&it)) {
             let by_actor = self.settings.is_active(Consumer::Thread);
             self.tasks.add_times(pid, thread.as_ref(), by_actor, times, period);
+            let record = || {
+                let (threads, own) =
+                    (self.store.actors(Level::Thread), thread?.lineage[Level::Thread as usize]);
+                threads.get(own).zip(threads.label(own))
+            };
+            self.journal.add_times(&self.tasks, pid, record, times);
         }
     }
 
@@ -71,7 +77,10 @@ impl Writer {
     ) {
         if let Some(thread) = self.observer(tid) {
             let own = thread.lineage[Level::Thread as usize];
-            self.cpu.add_sample(sample, self.store.actors(Level::Thread).label(own));
+            let key = self.cpu.add_sample(sample, self.store.actors(Level::Thread).label(own));
+            if let Some(detail) = &mut self.journal.detail {
+                detail.samples.extend(self.cpu.samples.label(key));
+            }
         }
     }
 
@@ -83,13 +92,16 @@ impl Writer {
     /// `contender` had a CPU for `time` while threads of `waiter` were in the run queue.
     pub fn record_contention(&mut self, waiter: Pid, contender: Pid, name: &str, time: Nanos) {
         if self.settings.is_active(Consumer::Global) {
-            self.cpu.add_contention(
+            let more = self.cpu.add_contention(
                 waiter,
                 contender,
                 name,
                 self.tasks.is_recent_process(contender),
                 time,
             );
+            if let Some(detail) = &mut self.journal.detail {
+                detail.contenders.push((more, self.store.label(name, None)));
+            }
         }
     }
 

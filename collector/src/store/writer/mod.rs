@@ -8,6 +8,7 @@ mod digests;
 mod edges;
 mod instruments;
 mod intake;
+mod journal;
 mod lifecycle;
 mod objects;
 mod owned;
@@ -19,7 +20,7 @@ mod times;
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use anyhow::Result;
@@ -31,6 +32,7 @@ use self::{
     digests::Digests,
     edges::Edges,
     instruments::Instruments,
+    journal::Journal,
     objects::{Objects, add_location},
     settings::Settings,
     tables::Tables,
@@ -45,7 +47,7 @@ pub use self::{
 use super::{
     CodeLocation, Counter, Edge, EdgeStat, EventId, GraphCopy, Handle, IoObject, IoStat,
     KernelFunctionId, Level, LockStat, RequestStat, SocketAddress, Stat, Statement, Store,
-    ThreadId, TimeStat, Truncate,
+    ThreadId, Tick, TimeStat, Truncate,
     shared::Move,
     variables::{Variable, Variables},
 };
@@ -71,6 +73,7 @@ pub struct Writer {
     digests: Digests,
     cpu: Cpu,
     edges: Edges,
+    journal: Journal,
     batch: Batch,
     calls: hashbrown::HashMap<&'static str, InstrumentId>,
     next_idle_scan: Nanos,
@@ -89,6 +92,7 @@ impl Writer {
             digests: Digests::new(&store),
             cpu: Cpu::new(&store),
             edges: Edges::new(&store),
+            journal: Journal::default(),
             batch,
             calls: hashbrown::HashMap::new(),
             next_idle_scan: epoch,
@@ -221,7 +225,23 @@ impl Writer {
 
     /// Call only for a thread whose waits count.
     pub fn record_edge(&mut self, kind: EdgeKind, edge: Edge, more: EdgeStat) {
-        self.edges.add(kind, edge, more);
+        let key = self.edges.add(kind, edge, more);
+        if let Some(detail) = &mut self.journal.detail
+            && let Some(label) = self.edges.label(kind, key)
+        {
+            detail.add_edge(kind, key, label, &more);
+        }
+    }
+
+    /// With `is_detailed`, each [`Tick`] has all that a history needs.
+    pub fn start_journal(&mut self, is_detailed: bool) {
+        self.journal.start(is_detailed);
+    }
+
+    /// Call with the times, and for a detailed one the waits in progress, up to date.
+    pub fn take_tick(&mut self, length: Nanos) -> Option<Tick> {
+        self.flush();
+        self.journal.take(&self.store, SystemTime::now(), length)
     }
 
     pub fn copy_graph(&mut self) -> GraphCopy {

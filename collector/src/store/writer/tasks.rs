@@ -122,6 +122,10 @@ impl Tasks {
         self.thread_id(tid).or((ended.0 == tid && tid != Tid(0)).then_some(ended.1))
     }
 
+    pub fn thread_count(&self) -> usize {
+        self.threads.all.len()
+    }
+
     pub fn live_threads(&self) -> Vec<(Pid, Tid)> {
         self.threads.all.iter().map(|(&tid, thread)| (thread.pid, tid)).collect()
     }
@@ -141,6 +145,11 @@ impl Tasks {
 
     pub fn process_of(&self, tid: Tid) -> Option<Pid> {
         Some(self.threads.get(&tid)?.pid)
+    }
+
+    /// Its name and its program.
+    pub(super) fn names_of(&self, pid: Pid) -> Option<(Arc<str>, Option<Arc<Label>>)> {
+        self.processes.get(&pid).map(|it| (Arc::clone(&it.name), it.program.clone()))
     }
 
     pub fn program(&self, pid: Pid) -> Option<Box<str>> {

@@ -1,14 +1,17 @@
 //! Turns a copy of the store's records into the analysis's graph.
 
+mod kinds;
+mod places;
+
 use std::sync::Arc;
 
 use collector_common::{Direction, Mode, Nanos, Pid};
 use hashbrown::HashMap;
 
-use super::{
-    groups::Groups,
+pub use self::places::Places;
+use self::{
     kinds::{classify, refine},
-    places::{Place, Places},
+    places::Place,
 };
 use crate::{
     analysis::graph::{
@@ -20,7 +23,7 @@ use crate::{
     process::proc,
     store::{
         self, EdgeStat, GraphCopy, Handle, Hint, InProgress, InstrumentLabel, Label, Object, Party,
-        Sleep, Store, ThreadId, ThreadState, TimeStat, WakerKind,
+        SampledStack, Sleep, Store, ThreadId, ThreadState, TimeStat, WakerKind,
     },
     text,
     units::Picos,
@@ -47,39 +50,67 @@ fn seconds(nanos: Nanos) -> f64 {
 }
 
 pub fn build(store: &Store, copy: &GraphCopy) -> (Graph, Places) {
-    let graph = Graph {
-        elapsed: seconds(copy.elapsed),
-        has_all_calls: !store.setup.load().is_light(),
-        ..Graph::default()
-    };
-    let (places, place_ids, instruments, pools, threads, ended, outsiders) = Default::default();
-    let mut builder = Builder {
-        store,
-        copy,
-        graph,
-        places,
-        place_ids,
-        instruments,
-        pools,
-        threads,
-        ended,
-        outsiders,
-        searches_left: 3,
-    };
-    builder.add_threads();
-    for (stat, label) in &copy.edges {
-        builder.add_edge(stat, &label.edge);
-    }
-    builder.add_waits_in_progress();
-    builder.add_goroutines();
-    builder.group_locks();
-    builder.add_replies();
+    let mut builder = Builder::with_waits(store, copy, 3);
+    builder.add_servers();
     builder.add_samples();
     builder.add_contenders();
     (builder.graph, builder.places)
 }
 
-impl Builder<'_> {
+/// Only the threads, in the order of `copy`, and their waits. Also gives the edges of the waits
+/// that were in progress `earlier`.
+pub fn build_waits(
+    store: &Store,
+    copy: &GraphCopy,
+    earlier: &[InProgress],
+) -> (Graph, Places, Vec<Edge>) {
+    let mut builder = Builder::with_waits(store, copy, 0);
+    let earlier = earlier.iter().filter_map(|it| builder.wait_in_progress(it)).collect();
+    (builder.graph, builder.places, earlier)
+}
+
+/// Where a sample found its thread.
+pub fn running(stack: &SampledStack) -> Running {
+    let file = stack.file.as_ref().map(|it| Arc::from(&*it.name));
+    let is_io = arch::calls::row(stack.call).op.direction() != Direction::Misc;
+    match (stack.mode, arch::calls::name(stack.call)) {
+        (Mode::FAULT, _) => Running::Fault(file),
+        (_, Some(call)) => Running::Call(call, file.filter(|_| is_io)),
+        _ => Running::User,
+    }
+}
+
+impl<'a> Builder<'a> {
+    fn with_waits(store: &'a Store, copy: &'a GraphCopy, searches_left: usize) -> Self {
+        let graph = Graph {
+            elapsed: seconds(copy.elapsed),
+            has_all_calls: !store.setup.load().is_light(),
+            ..Graph::default()
+        };
+        let (places, place_ids, instruments, pools, threads, ended, outsiders) = Default::default();
+        let mut builder = Self {
+            store,
+            copy,
+            graph,
+            places,
+            place_ids,
+            instruments,
+            pools,
+            threads,
+            ended,
+            outsiders,
+            searches_left,
+        };
+        builder.add_threads();
+        for (stat, label) in &copy.edges {
+            builder.add_edge(stat, &label.edge);
+        }
+        builder.add_waits_in_progress();
+        builder.add_goroutines();
+        builder.add_replies();
+        builder
+    }
+
     fn pool(&mut self, label: &Label) -> (PoolId, Arc<str>) {
         let (program, next) = (
             Arc::<str>::from(label.detail.as_deref().unwrap_or(&label.name)),
@@ -191,8 +222,19 @@ impl Builder<'_> {
         };
         let (key, place, is_retry) =
             (SleepKey(sleep.id().0), self.place(sleep.site, false), sleep.hint == Hint::Retry);
-        let mut edge =
-            Edge { waiter, kind, key, what, object, address, place, is_retry, ..Edge::default() };
+        let mut edge = Edge {
+            instrument: Arc::clone(&instrument.name),
+            call: arch::calls::name(sleep.call),
+            waiter,
+            kind,
+            key,
+            what,
+            object,
+            address,
+            place,
+            is_retry,
+            ..Edge::default()
+        };
         if let Some(wait) = place.and_then(|it| self.places.get(it).runtime_wait()) {
             refine(&mut edge, wait);
         }
@@ -214,6 +256,7 @@ impl Builder<'_> {
             kernel_function: self.store.kernel_function(stat.kernel_function).map(Arc::from),
             waker: waker.and_then(|it| self.node(it)),
             waker_place: self.place(edge.waker_site, false),
+            waker_kind: edge.waker_kind.map(WakerKind::name),
             is_by_timer: edge.waker_kind == Some(WakerKind::Timer),
             count: stat.stat.count,
             time: stat.stat.sum().seconds(),
@@ -283,14 +326,10 @@ impl Builder<'_> {
         live.sort_unstable();
         let youngest: HashMap<_, _> =
             live.into_iter().filter_map(|(_, it)| Some((self.graph[it].parent?, it))).collect();
-        let current: HashMap<_, _> =
-            waits.iter().map(|it| (it.waiter, (it.key, it.time, it.place))).collect();
+
         for wait in &mut waits {
             if matches!(wait.what, "wait4" | "waitid") {
                 wait.waker = youngest.get(&wait.waiter).copied();
-            }
-            if let Some(&(key, time, place)) = wait.waker.and_then(|it| current.get(&it)) {
-                (wait.waker_asleep, wait.waker_place) = (vec![(key, time.min(wait.time))], place);
             }
         }
         self.graph.edges.extend(waits);
@@ -317,18 +356,6 @@ impl Builder<'_> {
                 });
             }
         }
-    }
-
-    fn group_locks(&mut self) {
-        let (Graph { edges, goroutines, .. }, mut groups) = (&mut self.graph, Groups::default());
-        let handed_over = edges
-            .iter()
-            .filter(|it| !it.is_in_progress)
-            .filter_map(|it| it.group.zip(it.waker_place));
-        let of_goroutines = goroutines.iter().filter_map(|it| Some((it.group, it.released_at?)));
-        handed_over.chain(of_goroutines).for_each(|(wait, release)| groups.join(wait, release));
-        edges.iter_mut().for_each(|it| it.group = it.group.map(|it| groups.of(it)));
-        goroutines.iter_mut().for_each(|it| it.group = groups.of(it.group));
     }
 
     fn add_replies(&mut self) {
@@ -367,6 +394,9 @@ impl Builder<'_> {
             outstanding,
         };
         self.graph.replies.extend(oldest.into_iter().map(due));
+    }
+
+    fn add_servers(&mut self) {
         let sockets =
             self.store.io[IoKind::Socket as usize].labelled().filter(|it| !it.2.is_client());
         let servers: HashMap<_, _> =
@@ -377,13 +407,7 @@ impl Builder<'_> {
     fn add_samples(&mut self) {
         for (_, stat, stack) in self.store.samples.records.labelled() {
             let Some(pool) = stack.thread.as_ref().map(|it| self.pool(it).0) else { continue };
-            let file = stack.file.as_ref().map(|it| Arc::from(&*it.name));
-            let is_io = arch::calls::row(stack.call).op.direction() != Direction::Misc;
-            let running = match (stack.mode, arch::calls::name(stack.call)) {
-                (Mode::FAULT, _) => Running::Fault(file),
-                (_, Some(call)) => Running::Call(call, file.filter(|_| is_io)),
-                _ => Running::User,
-            };
+            let running = running(&stack);
             let stack = self.places.add(Place::Sampled(stack));
             self.graph.samples.push(Samples { pool, running, stack, count: stat.count });
         }
