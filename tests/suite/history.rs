@@ -91,7 +91,10 @@ fn each_spell_has_its_own_finding_after_the_agent_is_killed() {
     assert!(lab.history("h", &[]).number(end) as u64 >= killed - 1);
 
     assert!(of(convoy).print(&["why"]).contains("1. Mutex ledger"));
-    assert!(of(convoy).print(&["report"]).contains("planted/ledger"));
+    assert!(of(convoy).print(&["report"]).contains("mutex ledger"));
+    let source = of(convoy)
+        .rows("SELECT SOURCE FROM file_summary_by_instance WHERE FILE_NAME LIKE '%/journal'");
+    assert!(source[0][0].as_str().unwrap().starts_with("planted.c:"), "{source}");
     assert!(of(convoy).print(&["flame", "--format=folded"]).contains("deposit (planted.c:"));
     assert!(!of(quiet).print(&["flame", "--idle", "--format=folded"]).contains("deposit"));
     let [before, after] = [quiet, convoy].map(|it| it.map(|it| stamp(&lab, it)).join(".."));
@@ -101,12 +104,19 @@ fn each_spell_has_its_own_finding_after_the_agent_is_killed() {
     let last = window(&lab, [convoy[1] - 2, convoy[1]]).join(" ");
     let terminal = Terminal::new(&lab, &format!("waitscope top --history h {last}"));
     terminal.shows("Mutex ledger");
-    terminal.keys(&["]"]);
+    terminal.keys(&["]", "]"]);
     terminal.shows("quota");
-    terminal.keys(&["["]);
+    terminal.keys(&["[", "["]);
     terminal.shows("Mutex ledger");
     terminal.keys(&["[", "[", "[", "[", "["]);
-    terminal.shows("not recorded");
+    terminal.shows("Nothing was recorded");
+}
+
+/// The states that stand still between a puppet's steps.
+fn milliseconds(tables: &Tables<'_>) -> [i64; 3] {
+    ["CPU", "RUNQUEUE", "BLOCKED"].map(|state| {
+        tables.number(&format!("SELECT SUM_TIMER_{state} DIV 1000000000 FROM time_summary_global"))
+    })
 }
 
 #[test]
@@ -124,6 +134,7 @@ fn the_totals_are_the_live_tables_even_across_truncate() {
         // These waits and the TRUNCATE fall within one second, or two.
         puppet.step("hot 2");
         let second = agent.rows(TOTALS);
+        let before = milliseconds(&agent);
         agent.execute("TRUNCATE events_waits_summary_global_by_event_name");
         puppet.step("hot 4");
         agent.process.signal(Signal::SIGTERM);
@@ -140,10 +151,10 @@ fn the_totals_are_the_live_tables_even_across_truncate() {
                 hot(&second, at) + hot(&end.rows(TOTALS), at)
             );
         }
-        for state in ["CPU", "RUNQUEUE", "BLOCKED", "IDLE"] {
-            let sql = format!("SELECT SUM_TIMER_{state} DIV 1000000000 FROM time_summary_global");
-            let [recorded, live] = [&history, &end].map(|it| it.number(&sql));
-            assert!((recorded - live).abs() <= 2 + live / 100, "{state}: {recorded} ms of {live}");
+        let (recorded, after) = (milliseconds(&history), milliseconds(&end));
+        for at in 0..recorded.len() {
+            let live = before[at] + after[at];
+            assert!((recorded[at] - live).abs() <= 3, "{recorded:?} of {before:?} and {after:?}");
         }
         fs::remove_dir_all(lab.path("h")).unwrap();
     }
@@ -199,7 +210,7 @@ fn a_restart_is_a_gap_and_a_second_agent_and_a_stranger_are_refused() {
     let history = lab.history("h", &[]);
     assert_eq!(history.count("%/hot_lock"), 5);
     assert_rows!(history, "SELECT RECORDED FROM history_coverage", [["YES"], ["NO"], ["YES"]]);
-    assert!(history.print(&["why"]).contains("not recorded"));
+    assert!(history.print(&["why"]).contains("Nothing was recorded from"));
     refuses(&mut lab.history("h", &window(&lab, gap)).command(&["why"]), "nothing was recorded");
     refuses(&mut history.command(&["why", "--since=teatime"]), "teatime");
     refuses(&mut history.command(&["query", "TRUNCATE events_waits_history"]), "read-only");
@@ -250,7 +261,7 @@ fn what_earlier_releases_wrote_opens_in_every_command() {
         assert!(tables.print(&["show", "events_waits_summary_by_source"]).contains("demo.c:18"));
         tables.print(&["report", "--html=page.html"]);
         assert!(fs::read_to_string(lab.path("page.html")).unwrap().contains("demo.c:18"));
-        tables.print(&["export", "--pprof", "-o", "waits.pb.gz"]);
+        tables.print(&["export", "--pprof", "waits.pb.gz"]);
         assert!(text_in(&lab, "waits.pb.gz").contains("deposit"));
     }
     // One agent wrote both.

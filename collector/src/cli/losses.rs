@@ -9,7 +9,8 @@ use crate::{
 };
 
 pub fn warn_of_loss(database: &mut dyn Database, lead: &str) -> Result<()> {
-    output::warn(Coverage::read(database)?.gaps_note().map(|it| format!("{lead}{it}")).as_slice());
+    let gaps = Coverage::read(database)?.gaps_note();
+    output::warn(gaps.map(|it| format!("{lead}{}", it.replacen('N', "n", 1))).as_slice());
     let mut names: Vec<_> =
         Status::read(database)?.losses.into_iter().map(|it| it.counter).collect();
     names.extend((!ProbeGap::all(database)?.is_empty()).then(|| "probe_gaps".to_owned()));

@@ -86,7 +86,8 @@ format_types! {
         Thread(Thread),
         Site { name: WaitName, source: Option<Text>, lock_name: Option<Text> },
         /// `direction` is read, write, sync or other, from 0. `server` is the process that accepted a connection.
-        Object { instrument: Text, name: Option<Text>, direction: u8, server: Option<u32> },
+        /// `source` is that of the second's longest wait.
+        Object { instrument: Text, name: Option<Text>, direction: u8, server: Option<u32>, source: Option<Text> },
         Stack { instrument: Text, stack: StackId },
         Edge(Box<Edge>),
         /// The part of an edge's time that its waker spent in this sleep.

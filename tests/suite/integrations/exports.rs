@@ -171,7 +171,7 @@ fn go_reads_a_profile_with_the_lines_and_times_of_the_tables() {
     let lab = lab!("go");
     let (mut puppet, agent) = lab.trace("locks", &[]);
     puppet.step("hot 3");
-    agent.print(&["export", "--pprof", "-o", "waits.pb.gz"]);
+    agent.print(&["export", "--pprof", "waits.pb.gz"]);
     let mut pprof = lab.command("go");
     pprof.env("HOME", lab.path("")).args(["tool", "pprof", "-top", "-lines", "-unit=us"]);
     let top = succeed(pprof.args(["-sample_index=off_cpu", "-nodefraction=0", "waits.pb.gz"]));
