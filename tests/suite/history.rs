@@ -5,7 +5,7 @@ use std::{
     io::Write as _,
     process::Stdio,
     thread::sleep,
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use nix::sys::signal::Signal;
@@ -112,9 +112,8 @@ fn each_spell_has_its_own_finding_after_the_agent_is_killed() {
     terminal.shows("Nothing was recorded");
 }
 
-/// The states that stand still between a puppet's steps.
-fn milliseconds(tables: &Tables<'_>) -> [i64; 3] {
-    ["CPU", "RUNQUEUE", "BLOCKED"].map(|state| {
+fn milliseconds(tables: &Tables<'_>) -> [i64; 4] {
+    ["CPU", "RUNQUEUE", "BLOCKED", "IDLE"].map(|state| {
         tables.number(&format!("SELECT SUM_TIMER_{state} DIV 1000000000 FROM time_summary_global"))
     })
 }
@@ -134,8 +133,10 @@ fn the_totals_are_the_live_tables_even_across_truncate() {
         // These waits and the TRUNCATE fall within one second, or two.
         puppet.step("hot 2");
         let second = agent.rows(TOTALS);
-        let before = milliseconds(&agent);
+        let (asked, before) = (Instant::now(), milliseconds(&agent));
         agent.execute("TRUNCATE events_waits_summary_global_by_event_name");
+        // Its one thread's time between the two is in neither live figure.
+        let unseen = asked.elapsed().as_millis() as i64;
         puppet.step("hot 4");
         agent.process.signal(Signal::SIGTERM);
         agent.process.finish();
@@ -154,7 +155,10 @@ fn the_totals_are_the_live_tables_even_across_truncate() {
         let (recorded, after) = (milliseconds(&history), milliseconds(&end));
         for at in 0..recorded.len() {
             let live = before[at] + after[at];
-            assert!((recorded[at] - live).abs() <= 3, "{recorded:?} of {before:?} and {after:?}");
+            assert!(
+                (-2..=2 + unseen).contains(&(recorded[at] - live)),
+                "{recorded:?} of {before:?} and {after:?}"
+            );
         }
         fs::remove_dir_all(lab.path("h")).unwrap();
     }

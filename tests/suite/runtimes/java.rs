@@ -36,6 +36,9 @@ fn monitors_and_locks_have_their_times_their_frames_and_their_owners() {
             let mut jvm = lab.start_within(lab.command(bin.join("java")).args(flags).arg("Timed"));
             let agent = lab.attach(jvm.pid(), MODES[(at + mode) % 2]);
             assert_rows!(agent, "SELECT CAUSE FROM findings WHERE CAUSE NOT LIKE 'cpu%'", []);
+            // The first contention loads a class, which deoptimizes the frames that are waiting.
+            let waited = jvm.tell("lock") * 1_000_000_000;
+            assert_near(time_at(&agent, "java/lock", "Timed%"), waited, &format!("{what}, cold"));
             for (kind, title, function) in
                 [("monitor", "Java monitor", "post"), ("lock", "ReentrantLock", "take")]
             {

@@ -271,6 +271,7 @@ fn hints(state: &State) -> String {
         }
         _ if state.helping => return "Any key goes back.".to_owned(),
         _ if state.message.is_some() => return state.message.clone().unwrap_or_default(),
+        View::Instruments if state.sample.timeline.is_some() => "Enter sites  s sort  / filter",
         View::Instruments => "Enter sites  e enable  s sort  / filter",
         View::Locks => "Enter sites  s sort  / filter",
         View::Sites(_) => "Esc back  ↑↓ scroll",

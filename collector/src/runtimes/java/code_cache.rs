@@ -20,6 +20,8 @@ enum Code {
     Interpreter,
     /// With where its method's compile id lies, and what that is.
     Other(JitFrame, Option<(u64, u32)>),
+    /// The return address has been replaced, and the first is kept this far into the frame.
+    Deoptimized(u32, (u64, u32)),
 }
 
 /// How a thread came to be in a frame.
@@ -56,7 +58,9 @@ impl CodeCache {
         }
         let key = (registers.ip, position);
         let is_current = |code: &&Code| match code {
-            Code::Other(_, Some((at, id))) => vm.memory.get(*at, 0) == Some(*id),
+            Code::Other(_, Some((at, id))) | Code::Deoptimized(_, (at, id)) => {
+                vm.memory.get(*at, 0) == Some(*id)
+            }
             _ => true,
         };
         let code = match self.code.get(&key).filter(is_current) {
@@ -69,6 +73,17 @@ impl CodeCache {
         match code {
             Code::Other(frame, _) => Some((frame, None)),
             Code::Interpreter => self.interpreted(vm, registers.bp.0, stack, position),
+            Code::Deoptimized(offset, own) => {
+                let ip = stack.word(registers.sp.0.wrapping_add(offset.into()))?;
+                let Code::Other(mut frame, id) = self.read(vm, ip.0, position)? else {
+                    return None;
+                };
+                // All of a method's calls now have one return address, so a line could be another's.
+                for (function, _) in &mut frame.functions {
+                    Arc::make_mut(function).source = None;
+                }
+                (id == Some(own)).then_some((frame, None))
+            }
         }
     }
 
@@ -135,6 +150,10 @@ impl CodeCache {
         }
         let at = blob.wrapping_add(vm.structs.get("nmethod::_compile_id")?);
         let id = vm.memory.get(at, 0)?;
+        let handler = vm.pointer(blob, "CompiledMethod::_deopt_handler_begin");
+        if handler.or_else(|| vm.moved(blob, blob, "nmethod::_deopt_handler_offset")) == Some(ip) {
+            return Some(Code::Deoptimized(vm.get(blob, "nmethod::_orig_pc_offset")?, (at, id)));
+        }
         let own = vm.pointer(blob, "nmethod::_method|CompiledMethod::_method")?;
         let scopes = Scopes::of(vm, blob).and_then(|it| it.at(vm, offset, position));
         let scopes = scopes.filter(|it| it.last().is_some_and(|it| it.0 == own));

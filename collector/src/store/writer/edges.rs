@@ -56,6 +56,7 @@ impl Edges {
             let threads = self.store.actors(Level::Thread).labelled();
             let ended = threads.filter(|(_, actor, _)| actor.head.has_ended());
             self.unfolded.extend(ended.map(|(_, actor, label)| (actor.thread_id(), label)));
+            self.postpone_fold();
             self.fold();
         }
         let pool = &mut self.pools[kind as usize];
@@ -87,12 +88,16 @@ impl Edges {
         }
     }
 
-    pub fn fold(&mut self) {
+    fn postpone_fold(&mut self) {
         self.next_fold = Nanos(self.store.now().0 + FOLD_INTERVAL.0);
+    }
+
+    pub fn fold(&mut self) {
         let threads = std::mem::take(&mut self.unfolded);
         if threads.is_empty() {
             return;
         }
+        self.postpone_fold();
         let folded = |party: &Party| match party {
             Party::Thread(id, _) => threads.get(id).cloned().map(Party::Ended),
             Party::Ended(_) | Party::Outside(..) => None,
