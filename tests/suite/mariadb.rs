@@ -190,6 +190,7 @@ const EVENT: &str = "PID THREAD_OS_ID TIMER_ELAPSED RESULT BLOCKING_THREAD_ID TI
 #[rustfmt::skip]
 const APPENDED_BY_PREFIX: &[(&str, &str)] = &[
     ("events_waits_summary_", BLOCKED),
+    ("events_waits_summary_by_instance", "LOCK_NAME"),
     ("socket_summary_", BLOCKED),
     ("file_summary_", BLOCKED),
     ("file_summary_", "COUNT_SYNC SUM_TIMER_SYNC MIN_TIMER_SYNC AVG_TIMER_SYNC MAX_TIMER_SYNC"),

@@ -140,9 +140,14 @@ impl Locks {
         // A futex on which no thread has woken another is no lock, and most are such.
         let handed_over = all.iter().filter(|it| it.kind == Kind::Lock || it.waker.is_some());
         let handed_over: HashSet<_> = handed_over.map(|it| it.address).collect();
+        // A deadlocked thread may wake on a timer and sleep again, which is the same wait.
+        let stuck = all.iter().filter(|it| it.deadlock.is_some());
+        let stuck: HashSet<_> = stuck.map(|it| (it.waiter, it.place)).collect();
+        let is_stuck = |it: &Edge| it.waker.is_none() && stuck.contains(&(it.waiter, it.place));
         let may_be = |&at: &usize| {
             matches!(all[at].kind, Kind::Lock | Kind::Futex { .. })
                 && all[at].deadlock.is_none()
+                && !is_stuck(&all[at])
                 && handed_over.contains(&all[at].address)
         };
         let groups =
@@ -342,12 +347,12 @@ pub fn deadlocks(flow: &Flow<'_>, words: Words<'_>) -> Vec<Finding> {
         let shortest = cycle.iter().map(|it| it.time).fold(f64::MAX, f64::min);
         let summary = match cycle.len() {
             1 => format!(
-                "A thread has been deadlocked for {}: {}.",
+                "A thread has been deadlocked for at least {}: {}.",
                 words::time(shortest),
                 links.concat()
             ),
             count => format!(
-                "{count} threads have been deadlocked for {}: {}.",
+                "{count} threads have been deadlocked for at least {}: {}.",
                 words::time(shortest),
                 links.join("; ")
             ),

@@ -28,7 +28,7 @@ pub struct CallSites {
     /// By id. It never shrinks, since the ring may hold any id.
     known: Vec<CallSite>,
     ids: HashMap<CallSite, CallSiteId>,
-    partial_ids: HashMap<(Origin, Vec<Address>), CallSiteId>,
+    partial_ids: HashMap<(Origin, bool, Vec<Address>), CallSiteId>,
     /// The last walk.
     walk: Walk,
     /// By the process and the last return address within the copy.
@@ -137,13 +137,7 @@ impl CallSites {
                         .copied()
                         .chain([RuntimeFrame::default()])
                         .take(count);
-                    self.cache_frame_rules(
-                        cx,
-                        start,
-                        (stack.registers.ip, origin),
-                        links.collect(),
-                        site,
-                    );
+                    self.cache_frame_rules(cx, start, (stack, origin), links.collect(), site);
                 }
                 Basis::Uncertain => {}
             }
@@ -302,12 +296,12 @@ impl CallSites {
         &mut self,
         cx: &Context,
         start: ChainHash,
-        (ip, origin): (Address, Origin),
+        (stack, origin): (&StackSample<'_>, Origin),
         frames: Vec<RuntimeFrame>,
         site: CallSite,
     ) -> Option<()> {
         let (last, rest) = frames.split_last().filter(|_| !self.walk.cut)?;
-        let partial = self.partial_id(origin);
+        let partial = self.partial_id(origin, stack.lock.is_some());
         let mut chain = start.after_site(partial);
         for frame in rest {
             chain = chain.then(frame.link());
@@ -315,13 +309,13 @@ impl CallSites {
         }
         chain = chain.then(last.link());
         cx.kernel.cache_unwind_rule(chain, UnwindRule::ending_at(chain, self.id_of(site))?);
-        self.cache_steps(cx, start.then(ip), partial)
+        self.cache_steps(cx, start.then(stack.registers.ip), partial)
     }
 
     /// Stands for all that a runtime is told of the last walk.
-    fn partial_id(&mut self, origin: Origin) -> CallSiteId {
+    fn partial_id(&mut self, origin: Origin, is_futex: bool) -> CallSiteId {
         let next = CallSiteId::new(self.partial_ids.len(), None).partial();
-        *self.partial_ids.entry((origin, self.walk.callers.clone())).or_insert(next)
+        *self.partial_ids.entry((origin, is_futex, self.walk.callers.clone())).or_insert(next)
     }
 
     fn id_of(&mut self, site: CallSite) -> CallSiteId {

@@ -25,6 +25,10 @@ fn the_gil_has_its_time_its_holders_and_pythons_frames() {
              WHERE EVENT_NAME = 'wait/runtime/python/gil' AND SOURCE = '{line}'"
         ));
         assert_near(asleep, waited, &format!("{bin:?}"));
+        // Whether or not a thread was first seen there as it woke another.
+        let unnamed = "SELECT count(*) FROM wait_edges WHERE EVENT_NAME LIKE '%/cond/%' \
+            AND SOURCE LIKE 'timed.py:%' AND RUNTIME_EVENT_NAME IS NULL";
+        assert_eq!(agent.number(unnamed), 0, "{bin:?}");
         let pool = "3 threads (a name too long for the kernel *)";
         assert!(finding.contains(&format!("lock: The GIL held up {pool}")), "{bin:?}: {finding}");
         assert!(

@@ -12,6 +12,8 @@ pub enum Parking {
     Future,
     /// A thread that is parked, as a pool's idle worker is. Its callers may say more.
     Parked,
+    /// The same for a thread of Go's scheduler, which awaits nothing in particular.
+    Idle,
 }
 
 /// Parts of the functions' names. The first row that matches counts.
@@ -27,8 +29,8 @@ const FUNCTIONS: &[(Parking, &[&str])] = &[
     (Parking::Future, &["std::__atomic_futex"]),
     (Parking::Parked, &[
         "::park_timeout", "std::thread::park", "std::thread::functions::park", "Parker>::park", "Parker::park",
-        "runtime.notesleep", "runtime.notetsleep", "runtime.semasleep",
     ]),
+    (Parking::Idle, &["runtime.notesleep", "runtime.notetsleep", "runtime.semasleep"]),
 ];
 
 impl Parking {
@@ -39,7 +41,11 @@ impl Parking {
 
     /// `inner` is by the frames so far, and `outer` by their caller.
     pub fn refine(inner: Option<Self>, outer: Option<Self>) -> Option<Self> {
-        if inner == Some(Self::Parked) { outer.or(inner) } else { inner.or(outer) }
+        if matches!(inner, Some(Self::Parked | Self::Idle)) {
+            outer.or(inner)
+        } else {
+            inner.or(outer)
+        }
     }
 
     pub const fn meaning(self) -> Meaning {
@@ -50,6 +56,7 @@ impl Parking {
             Self::Channel => Meaning::Channel,
             Self::Future => Meaning::Future,
             Self::Parked => Meaning::Parked,
+            Self::Idle => Meaning::Idle,
         }
     }
 }
