@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::text;
+use crate::harness::{succeed, text, with_input};
 
 const DEVICE: &str = "SELECT COUNT_WRITE, SUM_NUMBER_OF_BYTES_WRITE FROM file_summary_by_event_name WHERE EVENT_NAME LIKE '%device'";
 
@@ -161,4 +161,24 @@ fn an_idle_object_is_folded_into_its_instrument() {
         agent.number("SELECT count(*) FROM mutex_instances") == 0
     });
     assert_eq!(agent.count("%hot_lock"), 2);
+}
+
+#[test]
+fn a_snapshot_has_each_lock_once_however_many_there_are() {
+    let lab = lab!();
+    let program = "#include <pthread.h>\n pthread_mutex_t all[70000]; int main() { for (int i = 0; i < 70000; i++) \
+        pthread_mutex_lock(all + i), pthread_mutex_timedlock(all + i, &(struct timespec){1}); }";
+    let mut cc = lab.command("cc");
+    succeed(with_input(cc.args(["-xc", "-", "-pthread", "-o", "many"]), program.as_bytes()));
+    let (_, tables) = lab.run(&["--set=ring_buffer_size=128M"], &["./many"]);
+    for table in ["mutex_instances WHERE NAME", "events_waits_summary_by_instance WHERE EVENT_NAME"]
+    {
+        assert_rows!(
+            tables,
+            format!(
+                "SELECT count(*), count(DISTINCT OBJECT_INSTANCE_BEGIN) FROM {table} LIKE '%/many/all%'"
+            ),
+            [[70_000, 70_000]]
+        );
+    }
 }

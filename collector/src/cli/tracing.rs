@@ -56,7 +56,7 @@ impl Prepared {
             recorder.as_mut().map(|it| it.start(agent.shared_store())).transpose()?,
         )?;
         let facts = listeners::facts(&listeners)?;
-        let context = Arc::new(Context { remote: Arc::clone(&agent) as _, facts });
+        let context = Arc::new(Context { remote: Arc::clone(&agent) as _, facts, is_final: false });
         setup::apply_settings(&mut Session::live(&context)?, &settings)?;
         Ok(Self { agent, context, listeners, settings, recorder })
     }
@@ -106,8 +106,11 @@ impl Serving {
         self.recorder.into_iter().for_each(Recorder::finish);
         let mut session = Session::for_saving(&self.context)?;
         let reported = if self.settings.quiet { Ok(()) } else { report(&mut session) };
-        let saved =
-            self.settings.save.as_deref().map_or(Ok(()), |path| save::write(&mut session, path));
+        let saved = self.settings.save.as_deref().map_or(Ok(()), |path| {
+            let (remote, facts) = (Arc::clone(&self.context.remote), self.context.facts.clone());
+            let context = Arc::new(Context { remote, facts, is_final: true });
+            save::write(&mut Session::for_saving(&context)?, path)
+        });
         log::debug!("taking the uprobes off");
         Progress::during("taking the uprobes off", || self.agent.detach());
         if let (Err(error), Err(_)) = (&reported, &saved) {

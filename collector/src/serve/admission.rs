@@ -136,7 +136,7 @@ impl Permit {
             return Arc::clone(shared);
         }
         let view = ReaderView { remote: Arc::clone(&shared.remote), user: self.user() };
-        Arc::new(Context { remote: Arc::new(view), facts: shared.facts.clone() })
+        Arc::new(Context { remote: Arc::new(view), facts: shared.facts.clone(), is_final: false })
     }
 
     pub fn user(&self) -> ClientUser {

@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
-use super::Value;
+use super::{
+    Value,
+    pages::{Paged, Scan},
+};
 use crate::{
     instrument::{InstrumentId, Kind},
     store::{Edit, Handle, Remote, Stat, Store, Truncate},
@@ -15,6 +18,8 @@ pub struct Context {
     pub remote: Arc<dyn Remote>,
     /// Rows of `global_variables` that the store does not hold.
     pub facts: Vec<(&'static str, String)>,
+    /// The store has stopped changing and is read in order, so a large table needs no whole copy.
+    pub is_final: bool,
 }
 
 impl Context {
@@ -134,12 +139,13 @@ impl Assigned<'_> {
     }
 }
 
-type Cell<R> = Box<dyn Fn(&R, &Context) -> Value + Send + Sync>;
+pub(super) type Cell<R> = Box<dyn Fn(&R, &Context) -> Value + Send + Sync>;
 type Editor<R> = fn(&R, Option<&Assigned<'_>>) -> Result<Option<Edit>>;
 type Source<R> = Box<dyn Fn(&Context) -> Result<Vec<R>> + Send + Sync>;
 
 pub struct Table<R> {
     source: Source<R>,
+    scan: Option<Scan<R>>,
     columns: Vec<Column>,
     cells: Vec<Cell<R>>,
     editor: Option<Editor<R>>,
@@ -178,6 +184,7 @@ impl<R: Send + Sync + 'static> Table<R> {
     pub fn new(source: impl Fn(&Context) -> Result<Vec<R>> + Send + Sync + 'static) -> Self {
         Self {
             source: Box::new(source),
+            scan: None,
             columns: Vec::new(),
             cells: Vec::new(),
             editor: None,
@@ -188,6 +195,20 @@ impl<R: Send + Sync + 'static> Table<R> {
     /// For rows that are only copied from the store.
     pub fn of(source: impl Fn(&Store) -> Vec<R> + Send + Sync + 'static) -> Self {
         Self::new(move |context| Ok(source(context.store())))
+    }
+
+    /// For a table that may have millions of rows.
+    pub fn large(
+        scan: impl for<'a> Fn(&'a Context) -> Result<Box<dyn Iterator<Item = R> + 'a>>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Self {
+        let scan: Scan<R> = Arc::new(scan);
+        Self {
+            scan: Some(Arc::clone(&scan)),
+            ..Self::new(move |context| Ok(scan(context)?.collect()))
+        }
     }
 
     /// For rows that add up several records.
@@ -301,9 +322,12 @@ impl<R: Send + Sync + 'static> Table<R> {
     }
 
     pub fn named(self, name: impl Into<String>, about: impl Into<String>) -> Relation {
-        let Self { source, columns, cells, editor, writes } = self;
+        let Self { source, scan, columns, cells, editor, writes } = self;
         let cells: Arc<[_]> = cells.into();
         let load: Load = Box::new(move |context| {
+            if let Some(scan) = scan.clone().filter(|_| context.is_final) {
+                return Ok(Box::new(Paged::new(scan, Arc::clone(&cells), context)?));
+            }
             Ok(Box::new(Loaded { rows: source(context)?, cells: Arc::clone(&cells), editor }))
         });
         Relation {

@@ -19,7 +19,10 @@ pub fn relations() -> Vec<Relation> {
 }
 
 /// Each with its holders, if uprobes are watching its family.
-fn rows(context: &Context, kind: SynchKind) -> Result<Vec<(SynchInstance, Option<Holders>)>> {
+fn rows(
+    context: &Context,
+    kind: SynchKind,
+) -> Result<impl Iterator<Item = (SynchInstance, Option<Holders>)>> {
     context.remote.find_waits_in_progress()?;
     let store = context.store();
     let family = if kind == SynchKind::Mutex { Family::Mutex } else { Family::Rwlock };
@@ -27,19 +30,19 @@ fn rows(context: &Context, kind: SynchKind) -> Result<Vec<(SynchInstance, Option
         && store.probes.load()[family as usize].works;
     let holders = store.holders.load();
     let instances = store.synch[kind as usize].iter().map(|(_, instance)| instance);
-    let own = instances.filter(|it| {
+    let own = instances.filter(move |it| {
         store.instrument(it.instrument).is_some_and(|it| it.kind == Kind::Synch(kind))
     });
-    let held = |it: &SynchInstance| {
+    let held = move |it: &SynchInstance| {
         holders.get(&(it.pid, it.address())).filter(|_| !it.head.has_ended()).copied()
     };
-    Ok(own.map(|it| (it, watched.then(|| held(&it).unwrap_or_default()))).collect())
+    Ok(own.map(move |it| (it, watched.then(|| held(&it).unwrap_or_default()))))
 }
 
 fn instances(kind: SynchKind, noun: &str) -> Relation {
     const OWNER: &str = "Known only with uprobes, for a lock taken since they came";
     let owner = |(_, holders): &(_, Option<Holders>)| holders.and_then(|it| Some(it.owner?.1));
-    let table = Table::new(move |context| rows(context, kind))
+    let table = Table::large(move |context| Ok(Box::new(rows(context, kind)?)))
         .instrument("NAME", |(it, _)| it.instrument)
         .column("OBJECT_INSTANCE_BEGIN", Address, |(it, _)| it.address());
     match kind {

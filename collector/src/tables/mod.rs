@@ -12,6 +12,7 @@ mod gaps;
 mod instances;
 mod io;
 mod lock_waits;
+mod pages;
 mod prepared;
 pub mod reference;
 mod runtimes;

@@ -129,13 +129,13 @@ struct InstanceRow {
     hold: Option<Box<HoldStat>>,
 }
 
-fn instance_rows(store: &Store) -> Vec<InstanceRow> {
+fn instance_rows(store: &Store) -> impl Iterator<Item = InstanceRow> {
     let holds: hashbrown::HashMap<_, _> =
         store.hold_stats.iter().map(|(_, it)| (it.own_key(), it)).collect();
     let locks = SynchKind::ALL
         .into_iter()
         .flat_map(|kind| store.synch[kind as usize].iter().map(move |it| (kind, it)));
-    let locks = locks.map(|(kind, (handle, it))| InstanceRow {
+    let locks = locks.map(move |(kind, (handle, it))| InstanceRow {
         instrument: it.instrument,
         number: it.address().0,
         stat: it.stat,
@@ -157,11 +157,11 @@ fn instance_rows(store: &Store) -> Vec<InstanceRow> {
             hold: None,
         })
     });
-    locks.chain(io).collect()
+    locks.chain(io)
 }
 
 fn by_instance() -> Relation {
-    let table = Table::of(instance_rows)
+    let table = Table::large(|context| Ok(Box::new(instance_rows(context.store()))))
         .instrument("EVENT_NAME", |row| row.instrument)
         .column("OBJECT_INSTANCE_BEGIN", Address, |row| row.number)
         .stat("WAIT", |row| row.stat)

@@ -58,7 +58,7 @@ impl Remote for Local {
 
 fn serve(writer: Writer) -> (Arc<Local>, Session) {
     let local = Arc::new(Local { store: Arc::clone(writer.store()), writer: Mutex::new(writer) });
-    let context = Context { remote: Arc::clone(&local) as _, facts: Vec::new() };
+    let context = Context { remote: Arc::clone(&local) as _, facts: Vec::new(), is_final: false };
     (local, Session::live(&Arc::new(context)).unwrap())
 }
 

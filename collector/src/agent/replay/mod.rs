@@ -128,7 +128,11 @@ impl Replay {
 
     /// Each row is its cells, joined by spaces.
     fn rows(&self, sql: &str) -> Vec<String> {
-        let context = Arc::new(tables::Context { remote: self.agent.clone(), facts: Vec::new() });
+        let context = Arc::new(tables::Context {
+            remote: self.agent.clone(),
+            facts: Vec::new(),
+            is_final: false,
+        });
         let answer = Session::with_access(&context, Access::Owner).unwrap().execute(sql).unwrap();
         let line = |row: &Vec<_>| row.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
         answer.rows.iter().map(line).collect()
