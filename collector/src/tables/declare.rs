@@ -1,12 +1,12 @@
 //! How a table is declared: where its rows come from, and each column with the way to read it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Result, bail};
 
 use super::{
     Value,
-    pages::{Paged, Scan},
+    pages::{PAGE_ROWS, Page},
 };
 use crate::{
     instrument::{InstrumentId, Kind},
@@ -139,7 +139,9 @@ impl Assigned<'_> {
     }
 }
 
-pub(super) type Cell<R> = Box<dyn Fn(&R, &Context) -> Value + Send + Sync>;
+type Scan<R> =
+    Arc<dyn for<'a> Fn(&'a Context) -> Result<Box<dyn Iterator<Item = R> + 'a>> + Send + Sync>;
+type Cell<R> = Box<dyn Fn(&R, &Context) -> Value + Send + Sync>;
 type Editor<R> = fn(&R, Option<&Assigned<'_>>) -> Result<Option<Edit>>;
 type Source<R> = Box<dyn Fn(&Context) -> Result<Vec<R>> + Send + Sync>;
 
@@ -177,6 +179,33 @@ impl<R: Send + Sync> Rows for Loaded<R> {
             bail!("the table is read-only");
         };
         editor(row, assigned)
+    }
+}
+
+struct Paged<R> {
+    scan: Scan<R>,
+    cells: Arc<[Cell<R>]>,
+    count: usize,
+    page: Mutex<Page<R>>,
+}
+
+impl<R: Send + Sync> Rows for Paged<R> {
+    fn count(&self) -> usize {
+        self.count
+    }
+
+    fn bytes(&self) -> usize {
+        self.count.min(PAGE_ROWS) * size_of::<R>()
+    }
+
+    fn cell(&self, row: usize, column: usize, context: &Context) -> Value {
+        let mut page = self.page.lock().unwrap_or_else(PoisonError::into_inner);
+        let found = page.row(row, || (self.scan)(context).into_iter().flatten());
+        found.zip(self.cells.get(column)).map_or(Value::Null, |(row, cell)| cell(row, context))
+    }
+
+    fn edit(&self, _: usize, _: Option<&Assigned<'_>>) -> Result<Option<Edit>> {
+        bail!("the table is read-only")
     }
 }
 
@@ -326,7 +355,8 @@ impl<R: Send + Sync + 'static> Table<R> {
         let cells: Arc<[_]> = cells.into();
         let load: Load = Box::new(move |context| {
             if let Some(scan) = scan.clone().filter(|_| context.is_final) {
-                return Ok(Box::new(Paged::new(scan, Arc::clone(&cells), context)?));
+                let (count, cells) = (scan(context)?.count(), Arc::clone(&cells));
+                return Ok(Box::new(Paged { scan, cells, count, page: Mutex::new(Page::EMPTY) }));
             }
             Ok(Box::new(Loaded { rows: source(context)?, cells: Arc::clone(&cells), editor }))
         });
