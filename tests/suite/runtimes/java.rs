@@ -19,6 +19,9 @@ fn cycle_by_jstack(lab: &Lab, bin: &Path, pid: u32) -> BTreeSet<String> {
     names.chunks(2).map(|pair| pair.join(" ")).collect()
 }
 
+const SITES: &str = "SELECT SOURCE, RUNTIME_EVENT_NAME, PURPOSE, COUNT_STAR, SUM_TIMER_WAIT FROM wait_edges \
+    WHERE WAITING_NAME LIKE 'a name%' AND SUM_TIMER_WAIT > 1e10";
+
 #[test]
 fn monitors_and_locks_have_their_times_their_frames_and_their_owners() {
     let lab = lab!("java", "javac", "jstack");
@@ -37,8 +40,11 @@ fn monitors_and_locks_have_their_times_their_frames_and_their_owners() {
             let agent = lab.attach(jvm.pid(), MODES[(at + mode) % 2]);
             assert_rows!(agent, "SELECT CAUSE FROM findings WHERE CAUSE NOT LIKE 'cpu%'", []);
             // The first contention loads a class, which deoptimizes the frames that are waiting.
-            let waited = jvm.tell("lock") * 1_000_000_000;
-            assert_near(time_at(&agent, "java/lock", "Timed%"), waited, &format!("{what}, cold"));
+            jvm.tell("lock");
+            let misread = "SELECT SOURCE FROM runtime_waits_summary_by_source \
+                WHERE SOURCE = 'Timed.take' AND PURPOSE = 'condition'";
+            assert_rows!(agent, misread, []);
+            jvm.tell("monitor");
             for (kind, title, function) in
                 [("monitor", "Java monitor", "post"), ("lock", "ReentrantLock", "take")]
             {
@@ -47,7 +53,7 @@ fn monitors_and_locks_have_their_times_their_frames_and_their_owners() {
                 assert_near(
                     time_at(&agent, &format!("java/{kind}"), &line),
                     waited,
-                    &format!("{what}, {kind}"),
+                    &format!("{what}, {kind}, in {}", agent.rows(SITES)),
                 );
                 let finding = first_finding(&agent);
                 for part in [

@@ -30,7 +30,13 @@ fn the_gil_has_its_time_its_holders_and_pythons_frames() {
             AND SOURCE LIKE 'timed.py:%' AND RUNTIME_EVENT_NAME IS NULL";
         assert_eq!(agent.number(unnamed), 0, "{bin:?}");
         let pool = "3 threads (a name too long for the kernel *)";
-        assert!(finding.contains(&format!("lock: The GIL held up {pool}")), "{bin:?}: {finding}");
+        // The main thread may have waited long enough to be named too.
+        let waiters = finding.split(" for ").next().unwrap();
+        assert!(
+            waiters.contains("lock: The GIL held up ")
+                && waiters.contains("threads (a name too long"),
+            "{bin:?}: {finding}"
+        );
         assert!(
             finding.contains(&format!("held by {pool} in crunch ({line})")),
             "{bin:?}: {finding}"
@@ -77,7 +83,8 @@ fn a_lock_has_its_time_and_each_wait_the_line_that_it_had_then() {
                 site("timed.py", name)
             ))
         });
-        assert!(one > 10 && one == another, "{bin:?}: {one} and {another}");
+        // Light tracing sees no sleep whose time is up before it begins.
+        assert!(one > 10 && (one - another).abs() <= 2, "{bin:?}: {one} and {another}");
     }
 }
 
