@@ -10,6 +10,9 @@ use crate::KernelLayout;
 pub struct Constants {
     pub layout: KernelLayout,
     pub ring_size: u32,
+    pub page_size: u32,
+    /// The width of a user address. Pointer authentication signs a return address in the bits above.
+    pub address_bits: u32,
     /// The length of a jiffy.
     pub tick_nanos: u32,
     /// The inode of the agent's pid namespace, or zero if that is the initial one.

@@ -29,7 +29,7 @@ pub struct Span {
     pub generation: Generation,
     pub padding: u32,
     pub time: Nanos,
-    /// Where the return address lies, and what it is. Together they tell a call from all others.
+    /// The stack pointer at the entry, and the return address. Together they tell a call from all others.
     pub sp: Address,
     pub returns_to: Address,
     pub object: Address,

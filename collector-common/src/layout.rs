@@ -23,7 +23,8 @@ macro_rules! layout {
 }
 
 layout! {
-    task_status = "task_struct.thread_info.status",
+    // Only x86-64 has it.
+    task_status = "task_struct.thread_info.status|",
     task_tid = "task_struct.pid",
     task_pid = "task_struct.tgid",
     task_flags = "task_struct.flags",
@@ -32,7 +33,7 @@ layout! {
     task_birth = "task_struct.start_boottime",
     task_exec_id = "task_struct.self_exec_id",
     task_tid_address = "task_struct.clear_child_tid",
-    task_thread_pointer = "task_struct.thread.fsbase",
+    task_thread_pointer = "task_struct.thread.fsbase|task_struct.thread.uw.tp_value",
     task_cgroups = "task_struct.cgroups",
     task_comm = "task_struct.comm",
     task_files = "task_struct.files",

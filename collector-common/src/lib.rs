@@ -2,6 +2,7 @@
 
 #![no_std]
 
+mod arch;
 mod call;
 mod constants;
 mod function;
@@ -19,6 +20,7 @@ mod unwind;
 mod wait;
 mod wake;
 
+pub use arch::*;
 pub use call::*;
 pub use constants::*;
 pub use function::*;

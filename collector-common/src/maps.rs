@@ -154,7 +154,7 @@ const CACHE_LINE: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct ProbedCall {
-    /// Where its return address lies; zero if there is no such call.
+    /// The stack pointer at its entry; zero if there is no such call.
     pub sp: Address,
     pub returns_to: Address,
     pub object: Address,

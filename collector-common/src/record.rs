@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, code};
+use crate::{Address, BELOW_STACK_POINTER, HAS_LINK_REGISTER, code};
 
 code! {
     Kind {
@@ -52,4 +52,36 @@ pub struct Registers {
     pub ip: Address,
     pub sp: Address,
     pub bp: Address,
+    pub link: LinkRegister,
+}
+
+impl Registers {
+    /// Where a copy of the stack begins.
+    #[inline(always)]
+    pub const fn stack_base(&self) -> Address {
+        Address(self.sp.0.wrapping_sub(BELOW_STACK_POINTER))
+    }
+}
+
+/// It takes no room where there is none, and is known only in the innermost frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct LinkRegister([Address; HAS_LINK_REGISTER as usize]);
+
+impl LinkRegister {
+    pub const UNKNOWN: Self = Self::new(Address(0));
+
+    #[inline(always)]
+    pub const fn new(address: Address) -> Self {
+        Self([address; _])
+    }
+
+    /// Zero if it is not known.
+    #[inline(always)]
+    pub const fn get(self) -> Address {
+        match self.0.first() {
+            Some(&address) => address,
+            None => Address(0),
+        }
+    }
 }

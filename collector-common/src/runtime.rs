@@ -5,7 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, Kind, Nanos, Pid, Tid, code, mix};
+use crate::{Address, Kind, Nanos, Pid, SavedRegisters, Tid, code, mix};
 
 code! {
     RuntimeKind {
@@ -38,11 +38,12 @@ pub struct RuntimeLayout {
     pub identity: [u16; 2],
     /// The high bits of the word at `instruction` that are not a part of it.
     pub spare_bits: u16,
-    pub padding: [u8; 4],
+    /// How far below the thread pointer a thread's `struct pthread` begins.
+    pub descriptor_offset: u16,
+    pub padding: [u8; 2],
 }
 
-/// Where glibc's `struct pthread` has the value of its first key, and the step to the next.
-pub const FIRST_KEY: u64 = 0x318;
+/// The step from the value of one pthread key to the next.
 pub const KEY_SIZE: u64 = 16;
 /// A runtime makes its key as it starts, so it is one of the first.
 pub const KEYS_SEARCHED: u64 = 16;
@@ -72,11 +73,8 @@ impl RuntimeFrame {
 pub mod interpreter {
     pub const CALLER_SP: u64 = 8;
     pub const METHOD: u64 = 24;
-    pub const BYTECODE: u64 = 64;
+    pub const BYTECODE: u64 = crate::INTERPRETER_BYTECODE;
 }
-
-/// The callee-saved registers other than the frame pointer: rbx, and r12 to r15.
-pub type SavedRegisters = [u64; 5];
 
 /// Comes just before a copy of the same thread's stack. Its [`RuntimeFrame`]s follow it.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

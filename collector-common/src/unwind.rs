@@ -5,7 +5,7 @@
 //! It says how to reach the caller's frame, or gives the [`CallSiteId`]. So the probes can walk a
 //! known stack in place, and copy it only when a rule is missing.
 
-use crate::{Address, CallSiteId, Pid};
+use crate::{Address, CallSiteId, Pid, SLOT_BITS, pack_slots, unpack_slots};
 
 /// The size of the cache.
 pub const UNWIND_RULES: u32 = 1 << 16;
@@ -23,7 +23,7 @@ pub const fn mix(hash: u64, value: u64) -> u64 {
 
 /// A hash of a process, the state of its mappings, and the return addresses of a call chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ChainHash(u64);
+pub struct ChainHash(pub u64);
 
 impl ChainHash {
     pub const fn begin(pid: Pid, code_epoch: u32) -> Self {
@@ -51,13 +51,12 @@ impl ChainHash {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UnwindRule(pub u64);
 
-const PAYLOAD_BITS: u32 = 24;
-/// The rest of the payload is a call site.
-const FINAL: u64 = 1 << 23;
-const FROM_FRAME_POINTER: u64 = 1 << 22;
-/// The widths of a step's two fields, which count in stack words.
+/// The width of a step's offset, which counts in stack words.
 const OFFSET_BITS: u32 = 14;
-const SAVED_BITS: u32 = 8;
+const FROM_FRAME_POINTER: u64 = 1 << (OFFSET_BITS + SLOT_BITS);
+/// The rest of the payload is a call site.
+const FINAL: u64 = FROM_FRAME_POINTER << 1;
+const PAYLOAD_BITS: u32 = FINAL.ilog2() + 1;
 const WORD: u64 = size_of::<Address>() as u64;
 
 impl UnwindRule {
@@ -74,19 +73,27 @@ impl UnwindRule {
     }
 
     /// The caller's stack pointer (the CFA) lies `offset` above ours, or above our frame pointer.
-    /// Its frame pointer is saved `saved` below that, unless that is zero. `None` if they do not fit.
+    /// `None` if the numbers do not fit.
     pub const fn step(
         chain: ChainHash,
         from_frame_pointer: bool,
         offset: u64,
-        saved: u64,
+        Slots { return_address, frame_pointer }: Slots,
     ) -> Option<Self> {
-        let fits = offset < WORD << OFFSET_BITS && saved < WORD << SAVED_BITS;
-        if !fits || !(offset | saved).is_multiple_of(WORD) {
+        let Some(slots) = pack_slots(return_address / WORD, frame_pointer / WORD) else {
+            return None;
+        };
+        let fits = offset < WORD << OFFSET_BITS && slots < 1 << SLOT_BITS;
+        if !fits || !(offset | return_address | frame_pointer).is_multiple_of(WORD) {
             return None;
         }
         let base = if from_frame_pointer { FROM_FRAME_POINTER } else { 0 };
-        Some(Self::new(chain, base | (offset / WORD) << SAVED_BITS | (saved / WORD)))
+        Some(Self::new(chain, base | (offset / WORD) << SLOT_BITS | slots))
+    }
+
+    /// See [`UnwindRule::is_interpreted`].
+    pub const fn interpreted(chain: ChainHash) -> Self {
+        Self::new(chain, FROM_FRAME_POINTER)
     }
 
     pub const fn is_for(self, chain: ChainHash) -> bool {
@@ -111,10 +118,19 @@ impl UnwindRule {
     }
 
     pub const fn offset(self) -> u64 {
-        (self.0 >> SAVED_BITS) % (1 << OFFSET_BITS) * WORD
+        (self.0 >> SLOT_BITS) % (1 << OFFSET_BITS) * WORD
     }
 
-    pub const fn saved(self) -> u64 {
-        self.0 % (1 << SAVED_BITS) * WORD
+    #[inline(always)]
+    pub const fn slots(self) -> Slots {
+        let (return_address, frame_pointer) = unpack_slots(self.0 % (1 << SLOT_BITS));
+        Slots { return_address: return_address * WORD, frame_pointer: frame_pointer * WORD }
     }
+}
+
+/// How far below the CFA a frame has saved each. Zero if it is still in its register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slots {
+    pub return_address: u64,
+    pub frame_pointer: u64,
 }

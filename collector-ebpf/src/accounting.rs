@@ -10,8 +10,9 @@ use collector_common::{
 };
 
 use crate::{
+    arch::store_fence,
     clock,
-    kernel::{barrier, exchange, fresh, offset, put},
+    kernel::{exchange, fresh, offset, put},
     maps::{MAX_TASKS, control, lose},
     ring, run_queue, slot,
     task::Task,
@@ -66,10 +67,10 @@ pub fn change(
 ) {
     let odd = accounting.version | 1;
     accounting.version = odd;
-    barrier();
+    store_fence(&mut accounting.since.0);
     add(accounting);
     (accounting.state, accounting.since) = (state, now);
-    barrier();
+    store_fence(&mut accounting.since.0);
     accounting.version = odd.wrapping_add(1);
 }
 

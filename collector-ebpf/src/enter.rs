@@ -23,7 +23,7 @@ fn sys_enter(context: BtfTracePointContext) -> i32 {
     let pid = task.pid();
     if is_traced(pid) {
         // SAFETY: the tracepoint's first argument is the caller's registers.
-        enter(task, pid, unsafe { Regs::new(context.arg(0)) }, context.arg(1));
+        enter(task, pid, unsafe { Regs::new::<u8>(context.arg(0)) }, context.arg(1));
     }
     0
 }

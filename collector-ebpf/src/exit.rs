@@ -25,7 +25,7 @@ fn sys_exit(context: BtfTracePointContext) -> i32 {
     let task = Task::current();
     if is_traced(task.pid()) {
         // SAFETY: the tracepoint's first argument is the caller's registers.
-        leave(task, unsafe { Regs::new(context.arg(0)) }, context.arg(1));
+        leave(task, unsafe { Regs::new::<u8>(context.arg(0)) }, context.arg(1));
     }
     0
 }

@@ -1,16 +1,12 @@
 //! `page_fault_user`: notes the address, in case the fault sleeps. While no probe sees `mmap`, a
 //! library is also found here, by the first fault on its code.
 
-use aya_ebpf::{
-    macros::{btf_tracepoint, map},
-    maps::Array,
-    programs::BtfTracePointContext,
-};
+use aya_ebpf::{macros::map, maps::Array};
 use collector_common::{Address, Kind, Pid, mix};
 
 use crate::{
-    arch::{PAGE_SIZE, Regs, is_write_fault},
-    kernel::{Pointer, offset},
+    arch::{Regs, page_fault_program},
+    kernel::{Pointer, constant, offset},
     lifecycle::send_code,
     maps::{borrow, control},
     path,
@@ -27,22 +23,23 @@ const MAPPINGS: u32 = 8192;
 #[map]
 static REPORTED: Array<u64> = Array::with_max_entries(MAPPINGS, 0);
 
-#[btf_tracepoint(function = "page_fault_user")]
-fn page_fault_user(context: BtfTracePointContext) -> i32 {
+page_fault_program!(note);
+
+#[inline(always)]
+fn note(address: u64, may_be_read: bool) {
     let task = Task::current();
-    let (pid, address) = (task.pid(), context.arg(0));
+    let pid = task.pid();
     if !is_traced(pid) {
-        return 0;
+        return;
     }
     if let Some(slot) = slot::find(task.tid()) {
         let seen = &mut slot.last_seen;
         (seen.fault, seen.fault_ip) = (Address(address), Regs::of(task).frame().ip);
     }
     // A read counts too: it maps the pages around it, which may be all of a small library's code.
-    if !is_write_fault(context.arg(2)) && control().is_some_and(|it| !it.traces_calls()) {
+    if may_be_read && control().is_some_and(|it| !it.traces_calls()) {
         report_code(task, pid, vma::find(address));
     }
-    0
 }
 
 #[inline(always)]
@@ -63,6 +60,6 @@ fn report_code(task: Task, pid: Pid, vma: Pointer) -> Option<()> {
         borrow(REPORTED.get_ptr_mut(place as u32 % MAPPINGS)).filter(|it| **it != hash)?;
     let record = path::start(Kind::MAPPING, Scratch::FAULT)?;
     (record.header.start, record.header.end) = (Address(start), vma.read(offset!(vma_end)));
-    record.header.offset = vma.word(offset!(vma_page_offset)) * PAGE_SIZE;
+    record.header.offset = vma.word(offset!(vma_page_offset)) * u64::from(constant!(page_size));
     send_code(record, file).then(|| *reported = hash)
 }

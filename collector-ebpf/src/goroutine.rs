@@ -14,7 +14,7 @@ fn goroutine(context: ProbeContext) -> u32 {
         (event.pid, event.tid, event.time) = (task.pid(), task.tid(), clock::fine());
         event.goroutine = Address(if cookie as u8 == GoPoint::PARK.0 { running } else { argument });
         // Go keeps frame pointers, and they lead from a thread's own stack back to the goroutine's.
-        let mut next = [frame.bp.0, read_user(frame.sp.0).0];
+        let mut next = [frame.bp.0, regs.return_address().0];
         for address in &mut event.return_addresses {
             *address = Address(next[1]);
             if next[1] == 0 {

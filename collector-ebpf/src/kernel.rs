@@ -56,7 +56,7 @@ pub fn put<T: Pod, const WORDS: usize>(place: &mut T, words: [u64; WORDS]) {
     }
 }
 
-/// Keeps the stores before it apart from those after it. x86-64 keeps that order for readers.
+/// Keeps the compiler from moving a load or a store across it.
 #[inline(always)]
 pub fn barrier() {
     // SAFETY: changes nothing. An empty block would get line information that the kernel refuses.

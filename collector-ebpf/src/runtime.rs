@@ -31,8 +31,8 @@ fn word(base: u64, offset: u16) -> u64 {
 /// Zero if the thread has none.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn find_thread_state(thread_offset: u32) -> u64 {
-    let own = Task::current().thread_pointer().0;
+extern "C" fn find_thread_state(thread_offset: u32, descriptor_offset: u32) -> u64 {
+    let own = Task::current().thread_pointer().0.wrapping_sub(descriptor_offset.into());
     for key in 0..KEYS_SEARCHED {
         let state: u64 = read_user(own.wrapping_add(FIRST_KEY + key * KEY_SIZE)).0;
         if state != 0 && word(state, thread_offset as u16) == own {
@@ -45,7 +45,7 @@ extern "C" fn find_thread_state(thread_offset: u32) -> u64 {
 /// The innermost frame of a [`RuntimeKind::FRAME_LIST`], or zero.
 #[inline(always)]
 pub fn first_frame(layout: &RuntimeLayout) -> u64 {
-    let state = opaque(find_thread_state(layout.thread.into()));
+    let state = opaque(find_thread_state(layout.thread.into(), layout.descriptor_offset.into()));
     if state == 0 {
         return 0;
     }

@@ -28,7 +28,7 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
     let Some(slot) = slot::find(task.tid()) else { return 0 };
     let regs = Regs::of(task);
     // SAFETY: the context begins with the registers at the interrupt.
-    let mode = if unsafe { Regs::new(context.as_ptr().cast()) }.is_in_user_mode() {
+    let mode = if unsafe { Regs::new(context.as_ptr()) }.is_in_user_mode() {
         Mode::USER
     } else if regs.frame().ip == Address(0) {
         Mode::KERNEL

@@ -15,7 +15,7 @@ use collector_common::{
 };
 
 use crate::{
-    arch::Regs,
+    arch::{Regs, store_fence},
     decode::Decoded,
     kernel::{barrier, put},
     lifecycle::{changed_user, register_thread},
@@ -91,7 +91,7 @@ extern "C" fn begin_wait(now: u64, is_enabled: bool) -> u32 {
         if slot.registered != 0 || register_thread(slot) {
             send_stack(slot, Nanos(now));
         }
-        barrier();
+        store_fence(&mut slot.wait.start.0);
         slot.waiting = Waiting::ASLEEP;
     }
     0

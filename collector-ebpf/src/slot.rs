@@ -11,9 +11,9 @@ use collector_common::{
 };
 
 use crate::{
-    arch::Regs,
+    arch::{Regs, store_fence},
     clock,
-    kernel::{barrier, exchange, fresh, put},
+    kernel::{exchange, fresh, put},
     maps::{MAX_TASKS, borrow, control, lose},
     within,
 };
@@ -62,7 +62,7 @@ fn create(tid: Tid) {
         && exchange(&mut quick.owner, QuickSlot::FREE, QuickSlot::claimed_by(tid))
     {
         quick.slot = *empty;
-        barrier();
+        store_fence(&mut quick.owner);
         quick.owner = QuickSlot::owned_by(tid);
     } else if !quick(tid).is_some_and(|it| is_for(fresh(&it.owner))) {
         let _ = SLOTS.insert(tid, empty, BPF_NOEXIST.into());
@@ -90,7 +90,7 @@ pub fn prepare(
 ) -> Option<()> {
     slot.waiting = Waiting::NO;
     slot.unnamed = 0;
-    barrier();
+    store_fence(&mut slot.wait.start.0);
     let config: &[u64; size_of::<ProbeConfig>() / size_of::<u64>()] =
         bytemuck::must_cast_ref(&control()?.config);
     put(&mut slot.config, config.each_ref().map(fresh));
@@ -145,6 +145,6 @@ pub fn begin(slot: &mut Slot) {
         within::start_at_library(slot);
         slot.call.flags = WaitFlags::empty();
     }
-    barrier();
+    store_fence(&mut slot.wait.start.0);
     slot.waiting = Waiting::IN_CALL;
 }

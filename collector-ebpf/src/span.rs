@@ -6,7 +6,6 @@ use collector_common::{Address, Class, Kind, Loss, MAX_TEXT, NO_ARG, Span, SpanC
 use crate::{
     arch::Regs,
     clock,
-    kernel::read_user,
     lifecycle::register_thread,
     maps::{self, lose},
     ring, slot,
@@ -48,7 +47,7 @@ fn push<const TEXT: usize>(regs: Regs, cookie: SpanCookie) -> bool {
         (span.flags, span.point) = (SpanFlags::empty(), cookie.point);
         (span.pid, span.tid) = (Task::current().pid(), Task::current().tid());
         span.generation = control.config.generation;
-        (span.sp, span.returns_to) = (sp, Address(read_user(sp.0).0));
+        (span.sp, span.returns_to) = (sp, regs.return_address());
         span.object = Address(regs.function_arg(cookie.object));
         if TEXT > 0 {
             let (to, from) = (record.text.as_mut_ptr().cast(), regs.function_arg(cookie.text) as _);

@@ -4,7 +4,7 @@ use aya_ebpf::{helpers::generated, macros::map, maps::PerCpuArray};
 use collector_common::{Address, Kind, StackCopy, WHOLE_STACK};
 
 use crate::{
-    arch::PAGE_SIZE,
+    arch::SMALLEST_PAGE,
     kernel::{barrier, fresh, opaque},
     maps::borrow,
     ring,
@@ -23,8 +23,8 @@ pub fn copy<const STACK: usize>(stack: &mut [u8; STACK], sp: u64) -> u16 {
     if copy(STACK as u64) == 0 {
         return STACK as u16;
     }
-    for whole_pages in (0..(STACK as u64).div_ceil(PAGE_SIZE)).rev() {
-        let len = opaque((whole_pages + 1) * PAGE_SIZE - sp % PAGE_SIZE);
+    for whole_pages in (0..(STACK as u64).div_ceil(SMALLEST_PAGE)).rev() {
+        let len = opaque((whole_pages + 1) * SMALLEST_PAGE - sp % SMALLEST_PAGE);
         if len < STACK as u64 && copy(len) == 0 {
             return len as u16;
         }
@@ -79,7 +79,7 @@ pub fn push(purpose: Purpose, limit: usize, fill: impl FnOnce(&mut StackCopy)) -
 #[inline(never)]
 extern "C" fn push_stack_copy(scratch: u32, limit: u64) -> u64 {
     let Some(record) = borrow(COPY_SCRATCH.get_ptr_mut(scratch)) else { return 0 };
-    let sp = record.header.registers.sp.0;
+    let sp = record.header.registers.stack_base().0;
     record.header.len = copy_in_pieces(&mut record.stack, sp, limit as usize) as u16;
     let len = opaque(size_of::<StackCopy>() as u64 + u64::from(fresh(&record.header.len)));
     if len > size_of::<Record>() as u64 {

@@ -7,6 +7,7 @@ use collector_common::{
 };
 
 use crate::{
+    arch::strip_signature,
     kernel::{add, fresh, read_user},
     maps::borrow,
     runtime,
@@ -47,8 +48,9 @@ pub fn find_call_site(wait: &mut Wait) {
 
 /// Of the current thread. Zero if a rule is missing.
 #[inline(always)]
-pub fn call_site(pid: Pid, code_epoch: u32, Registers { ip, sp, bp }: Registers) -> CallSiteId {
-    let site = CallSiteId(walk_stack(pid.0, code_epoch, ip.0, sp.0, bp.0));
+pub fn call_site(pid: Pid, code_epoch: u32, frame: Registers) -> CallSiteId {
+    let chain = ChainHash::begin(pid, code_epoch).then(frame.ip);
+    let site = CallSiteId(walk_stack(chain.0, frame.sp.0, frame.bp.0, frame.link.get().0));
     if site.is_partial() { CallSiteId(walk_runtime(pid.0, code_epoch, site.0)) } else { site }
 }
 
@@ -90,8 +92,8 @@ extern "C" fn walk_runtime(pid: u32, code_epoch: u32, partial: u32) -> u32 {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn walk_stack(pid: u32, code_epoch: u32, ip: u64, mut sp: u64, bp: u64) -> u32 {
-    let mut chain = ChainHash::begin(Pid(pid), code_epoch).then(Address(ip));
+extern "C" fn walk_stack(chain: u64, mut sp: u64, bp: u64, link: u64) -> u32 {
+    let mut chain = ChainHash(chain);
     // The frame pointer is read only when a step needs it.
     let mut saved_at = 0;
     for _ in 0..MAX_WALKED_FRAMES {
@@ -113,10 +115,14 @@ extern "C" fn walk_stack(pid: u32, code_epoch: u32, ip: u64, mut sp: u64, bp: u6
             continue;
         }
         sp = sp.wrapping_add(rule.offset());
-        if rule.saved() != 0 {
-            saved_at = sp.wrapping_sub(rule.saved());
+        let slots = rule.slots();
+        if slots.frame_pointer != 0 {
+            saved_at = sp.wrapping_sub(slots.frame_pointer);
         }
-        chain = chain.then(read_user(sp.wrapping_sub(size_of::<Address>() as u64)).0);
+        chain = chain.then(match slots.return_address {
+            0 => Address(link),
+            below => strip_signature(read_user(sp.wrapping_sub(below)).0),
+        });
     }
     0
 }

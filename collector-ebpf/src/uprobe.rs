@@ -5,7 +5,8 @@
 
 use aya_ebpf::{EbpfContext as _, helpers::generated, macros::uprobe, programs::ProbeContext};
 use collector_common::{
-    Address, Class, LibraryCookie, LibraryFlags, NO_ARG, Op, REACH_UNIT, WaitFlags,
+    Address, Class, HAS_LINK_REGISTER, LibraryCookie, LibraryFlags, LinkRegister, NO_ARG, Op,
+    REACH_UNIT, WaitFlags,
 };
 
 use crate::{
@@ -36,15 +37,16 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     // An unlock skips this slow read, since the lock may still be held.
     let releases = cookie.op == Op::UNLOCK;
     let is_glibc = !cookie.flags.contains(LibraryFlags::NOT_GLIBC);
-    let returns_to = if releases && is_glibc { 0 } else { read_user::<u64>(frame.sp.0).0 };
+    let returns_to = if releases && is_glibc { 0 } else { regs.return_address().0 };
     let [before, after] = cookie.reach.map(|units| u64::from(units) * REACH_UNIT);
     let nested = returns_to.wrapping_sub(frame.ip.0 - before) < before + after;
-    if nested || cookie.timeout != NO_ARG && regs.function_arg(cookie.timeout) == 0 {
+    let timeout = cookie.operands.timeout();
+    if nested || timeout != NO_ARG && regs.function_arg(timeout) == 0 {
         return None;
     }
     let slot = slot::find_or_create(tid)?;
     if cookie.flags.contains(LibraryFlags::SHARED_WITH_COND)
-        && within::is_cond_wait_unlock(&mut slot.call, frame.sp)
+        && within::is_cond_wait_unlock(&mut slot.call, &frame)
     {
         return None;
     }
@@ -55,7 +57,7 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     call.returns_to = Address(returns_to);
     call.class = cookie.class;
     call.op = cookie.op;
-    call.object = Address(regs.function_arg(0));
+    call.object = regs.object(cookie.operands.object());
     call.sequence = slot.wait.sequence;
     call.flags = if is_glibc { WaitFlags::empty() } else { WaitFlags::NOT_GLIBC };
     call.unlock_due = (cookie.class == Class::COND && cookie.op != Op::DESTROY).into();
@@ -81,8 +83,8 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     wait.lock_mut().cond_mutex = Address(regs.function_arg(1));
     wait.chain = wait.sequence;
     // As if the function had returned, so that the walk needs no unwind tables for it.
-    wait.registers.ip = call.returns_to;
-    wait.registers.sp.0 += size_of::<Address>() as u64;
+    (wait.registers.ip, wait.registers.link) = (call.returns_to, LinkRegister::UNKNOWN);
+    wait.registers.sp.0 += if HAS_LINK_REGISTER { 0 } else { size_of::<Address>() as u64 };
     if releases && cookie.class == Class::MUTEX {
         // A mutex that is free may already be another thread's, or gone.
         let is_free = cookie.flags.contains(LibraryFlags::AT_RELEASE);

@@ -137,7 +137,8 @@ pub fn push_long_wait(slot: &mut Slot) -> bool {
     {
         record.wait = *wait;
         record.wait.flags.set(WaitFlags::WHOLE_STACK, true);
-        let len = stack::copy_in_pieces(&mut record.stack, wait.registers.sp.0, WHOLE_STACK);
+        let len =
+            stack::copy_in_pieces(&mut record.stack, wait.registers.stack_base().0, WHOLE_STACK);
         record.wait.stack_len = len as u16;
         let len = opaque(size_of::<Wait>() as u64 + len);
         if len <= size_of::<Record<WHOLE_STACK>>() as u64 {
@@ -157,7 +158,7 @@ pub fn push_long_wait(slot: &mut Slot) -> bool {
 fn push_with_stack<const STACK: usize>(wait: &Wait) -> bool {
     push_in_place(|record: &mut Record<STACK>| {
         record.wait = *wait;
-        record.wait.stack_len = stack::copy(&mut record.stack, wait.registers.sp.0);
+        record.wait.stack_len = stack::copy(&mut record.stack, wait.registers.stack_base().0);
     })
 }
 

@@ -15,7 +15,7 @@ use collector_common::{
 };
 
 use crate::{
-    arch::{KERNEL_STACK_SIZE, Regs},
+    arch::{Regs, kernel_stack_size},
     kernel::{Pointer, offset, opaque, put},
     maps::borrow,
     ring,
@@ -57,7 +57,7 @@ fn context_of(task: Task, local: u64) -> WakeKind {
     let stack = task.0.plain().word(offset!(task_stack));
     if IN_TIMER.get(0).is_some_and(|flag| *flag != 0) {
         WakeKind::TIMER
-    } else if local < stack || local >= opaque(stack + KERNEL_STACK_SIZE) || task.is_idle() {
+    } else if local < stack || local >= opaque(stack + kernel_stack_size()) || task.is_idle() {
         WakeKind::INTERRUPT
     } else if task.is_kernel_thread() {
         WakeKind::KERNEL_THREAD

@@ -1,22 +1,18 @@
 //! A system call that is made within a function that a uprobe saw.
 
-use collector_common::{Address, Class, ProbedCall, Slot, WaitFlags};
+use collector_common::{Class, ProbedCall, Registers, Slot, WaitFlags};
 
-use crate::{
-    arch::{COND_SIZE, MUTEX_SIZE, RWLOCK_SIZE, SEM_SIZE},
-    kernel::read_user,
-};
+use crate::arch::{COND_SIZE, MUTEX_SIZE, RWLOCK_SIZE, SEM_SIZE, is_in_call};
 
-/// Whether the thread, now at `sp`, is still in the function: its return address is intact.
 #[inline(always)]
-fn is_within(call: &ProbedCall, sp: Address) -> bool {
-    sp <= call.sp && read_user::<u64>(call.sp.0).0 == call.returns_to.0
+fn is_within(call: &ProbedCall, frame: &Registers) -> bool {
+    is_in_call(frame, call.sp, call.returns_to)
 }
 
 /// Whether an unlock is the one inside a condition wait, whose own probe has told of it.
 #[inline(always)]
-pub fn is_cond_wait_unlock(call: &mut ProbedCall, sp: Address) -> bool {
-    core::mem::take(&mut call.unlock_due) != 0 && is_within(call, sp)
+pub fn is_cond_wait_unlock(call: &mut ProbedCall, frame: &Registers) -> bool {
+    core::mem::take(&mut call.unlock_due) != 0 && is_within(call, frame)
 }
 
 /// Makes a futex wait a part of the counted call that it is made for.
@@ -33,7 +29,7 @@ pub fn join_counted_call(slot: &mut Slot) {
     };
     if slot.config.draining.contains(call.class)
         && slot.wait.lock().word.0.wrapping_sub(call.object.0) < size
-        && is_within(&call, slot.wait.registers.sp)
+        && is_within(&call, &slot.wait.registers)
     {
         let wait = &mut slot.wait;
         (wait.class, wait.op, wait.flags) = (call.class, call.op, call.flags);
@@ -51,7 +47,7 @@ pub fn start_at_library(slot: &mut Slot) {
         && call.sp.0.wrapping_sub(slot.wait.registers.sp.0) < LIBRARY_FRAMES;
     if next
         && slot.config.probed.contains(slot.wait.class.family())
-        && is_within(&call, slot.wait.registers.sp)
+        && is_within(&call, &slot.wait.registers)
     {
         slot.wait.flags.set(WaitFlags::FROM_LIBRARY, true);
         if slot.wait.flags.contains(WaitFlags::TIMED) {

@@ -84,7 +84,7 @@ impl Context {
 
     /// Up to `len` bytes of the stack of a thread in this wait. `None` if it has left the wait.
     pub fn stack_of(&self, wait: &wire::Wait, len: usize) -> Option<Vec<u8>> {
-        let bytes = self.proc.read_memory(wait.tid, wait.registers.sp, len);
+        let bytes = self.proc.read_memory(wait.tid, wait.registers.stack_base(), len);
         (self.wait_in_slot(wait.tid)?.sequence == wait.sequence).then_some(bytes)
     }
 

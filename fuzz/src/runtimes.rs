@@ -105,7 +105,7 @@ pub fn runtime(bytes: &[u8]) {
         instruction: word(3).0,
         identity: word(4).0,
     }));
-    let registers = Registers { ip: word(5), sp: Address(0), bp: word(6) };
+    let registers = Registers { ip: word(5), sp: Address(0), bp: word(6), ..Registers::default() };
     let stack = Stack { base: registers.sp, bytes: image, live: None };
     let sample = Sample { registers, stack, frames: Some(&frames), is_interrupted: number >= 128 };
     runtime.examine(

@@ -21,16 +21,27 @@ static long two_threads(long rounds) {
     return counted;
 }
 
+static void *rest(void *unused) {
+    return NULL;
+}
+
+#ifdef __aarch64__
+/* A program cannot single-step itself here. This counts the breakpoints up to the unlock's first
+   conditional branch, which every call passes with the mutex held. */
+static long stepped_unlock(long unused) {
+    pthread_join(spawn(rest, NULL), NULL);
+    work((void *)2);
+    for (const unsigned *at = (void *)pthread_mutex_unlock;; at += *at >> 26 == 5 ? (int)(*at << 6) >> 6 : 1)
+        if (*at == 0xd42000a0 || *at >> 24 == 0x54)
+            return *at == 0xd42000a0;
+}
+#else
 static long breakpoints_while_held;
 
 /* Runs after each instruction. The next one may be a uprobe's breakpoint. */
 static void on_step(int signal, siginfo_t *info, void *context) {
     const unsigned char *next = (void *)((ucontext_t *)context)->uc_mcontext.gregs[REG_RIP];
     breakpoints_while_held += brief_lock.__data.__lock != 0 && *next == 0xcc;
-}
-
-static void *rest(void *unused) {
-    return NULL;
 }
 
 /* Single-steps an unlock in a process that has had threads, and counts the breakpoints that it
@@ -45,6 +56,7 @@ static long stepped_unlock(long unused) {
     __asm__ volatile("pushf; andl $~0x100, (%%rsp); popf" ::: "memory");
     return breakpoints_while_held;
 }
+#endif
 
 /* Two holds of a mutex of each kind, which a condition wait divides. Returns how many kinds. */
 static long each_kind(long unused) {

@@ -272,8 +272,9 @@ static long child(long uid) {
 
 /* A 32-bit `read`, whose number means `close` to 64-bit code. */
 static long compat(long unused) {
-    long result;
-    __asm__ volatile("int $0x80" : "=a"(result) : "a"(3), "b"(-1), "D"(0) : "memory");
+    long result = 0;
+    /* Only x86-64 lets a 64-bit program make one. */
+    ON_ARCH(__asm__ volatile("int $0x80" : "=a"(result) : "a"(3), "b"(-1), "D"(0) : "memory"), exit(1));
     return -result;
 }
 

@@ -47,18 +47,19 @@ static long copied(long unused) {
 /* Syncs the file `mapped-N` N + 1 times, among enough mappings to make their tree deep. */
 static long mapped(long unused) {
     char *maps[3], name[16];
+    int page = getpagesize();
     for (int file = 0; file < 3; file++) {
         sprintf(name, "mapped-%d", file);
         int fd = open(name, O_RDWR | O_CREAT, 0666);
-        CHECK(ftruncate(fd, 8192) == 0);
-        maps[file] = mmap(NULL, 8192, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+        CHECK(ftruncate(fd, 2 * page) == 0);
+        maps[file] = mmap(NULL, 2 * page, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
         close(fd);
         for (int i = 0; i < 500; i++)
             mmap(NULL, 4096, i % 2 ? PROT_READ : PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     }
     for (int file = 0; file < 3; file++)
         for (int i = 0; i <= file; i++)
-            CHECK(msync(maps[file] + i % 2 * 4096, 4096, MS_SYNC) == 0);
+            CHECK(msync(maps[file] + i % 2 * page, 4096, MS_SYNC) == 0);
     return msync(mmap(NULL, 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), 4096, MS_SYNC);
 }
 

@@ -56,7 +56,7 @@ static long start_tasks(long rounds) {
         usleep(100 + i % 31);
         if (fork() == 0)
             for (prctl(PR_SET_PDEATHSIG, SIGKILL), prctl(PR_SET_NAME, "lasting");;)
-                pause();
+                nap(1000000);
         pthread_join(spawn(nothing, NULL), NULL);
     }
     return end();

@@ -12,6 +12,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "arch.h"
+
 #define CHECK(holds) ((holds) ? (void)0 : (perror(#holds), abort()))
 #define STEP(name) {#name, name}
 

@@ -83,7 +83,7 @@ void bare(void);
 void countdown(long);
 __asm__(".text\n.globl bare, countdown\n.type bare,@function\n.type countdown,@function\n"
         "bare: ret\n"
-        "countdown: dec %rdi; jnz countdown; ret");
+        "countdown:" ON_ARCH("dec %rdi; jnz countdown", "subs x0, x0, #1; b.ne countdown") "; ret");
 
 static long oddities(long unused) {
     for (int i = 0; i < 3; i++)
@@ -128,34 +128,37 @@ static long tail_calls(long unused) {
     return 0;
 }
 
-/* Alone in its page. */
+/* Alone in its page, of any size. */
+#define PAGE ON_ARCH(4096, 65536)
+#define ALIGN ON_ARCH(".balign 4096", ".balign 65536")
 long constant(long);
-__asm__(".text\n.balign 4096\n.globl constant\n.type constant,@function\n"
-        "constant: mov $1, %eax; ret\n.size constant, .-constant\n.balign 4096");
+__asm__(".text\n" ALIGN "\n.globl constant\n.type constant,@function\n"
+        "constant:" ON_ARCH("mov $1, %eax", "mov w0, #1") "; ret\n.size constant, .-constant\n" ALIGN);
 
 static long patch(long value) {
-    CHECK(mprotect(constant, 4096, PROT_READ | PROT_WRITE | PROT_EXEC) == 0);
-    ((volatile char *)constant)[1] = value;
-    return mprotect(constant, 4096, PROT_READ | PROT_EXEC);
+    CHECK(mprotect(constant, PAGE, PROT_READ | PROT_WRITE | PROT_EXEC) == 0);
+    ON_ARCH(((volatile char *)constant)[1] = value, *(volatile int *)constant = 0x52800000 | value << 5);
+    __builtin___clear_cache((char *)constant, (char *)constant + 4);
+    return mprotect(constant, PAGE, PROT_READ | PROT_EXEC);
 }
 
 /* As a program does that moves its code to huge pages. */
 static long remap(long unused) {
-    void *copy = mmap(NULL, 4096, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    memcpy(copy, constant, 4096);
-    return mremap(copy, 4096, 4096, MREMAP_MAYMOVE | MREMAP_FIXED, constant) == MAP_FAILED;
+    void *copy = mmap(NULL, PAGE, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    memcpy(copy, constant, PAGE);
+    return mremap(copy, PAGE, PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, constant) == MAP_FAILED;
 }
 
 /* The page comes back from the file, with no breakpoint. */
 static long drop_page(long unused) {
-    return madvise(constant, 4096, MADV_DONTNEED);
+    return madvise(constant, PAGE, MADV_DONTNEED);
 }
 
 static long patch_libc(long unused) {
-    char *code = (char *)pthread_mutex_trylock + 8;
-    CHECK(mprotect((void *)((long)code & -4096), 4096, PROT_READ | PROT_WRITE | PROT_EXEC) == 0);
+    char *code = (char *)pthread_mutex_trylock + 8, *page = (char *)((long)code & -getpagesize());
+    CHECK(mprotect(page, 1, PROT_READ | PROT_WRITE | PROT_EXEC) == 0);
     *code ^= 1;
-    return mprotect((void *)((long)code & -4096), 4096, PROT_READ | PROT_EXEC);
+    return mprotect(page, 1, PROT_READ | PROT_EXEC);
 }
 
 int main(int count, char **arguments) {

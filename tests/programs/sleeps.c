@@ -42,7 +42,7 @@ static void drain(void) { CHECK(read(fds[0], block, sizeof block) > 0); }
 static void close_other(void) { close(fds[1]); }
 
 static void full_pipe(void) {
-    CHECK(pipe(fds) == 0 && fcntl(fds[1], F_SETPIPE_SZ, 4096) > 0 && write(fds[1], block, 4096) == 4096);
+    CHECK(pipe(fds) == 0 && write(fds[1], block, fcntl(fds[1], F_SETPIPE_SZ, 1)) == getpagesize());
 }
 
 static long in_read(long unused) {

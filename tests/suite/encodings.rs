@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{refuses, succeed, text};
+use crate::harness::{arch::UNSAFE_ENTRIES, refuses, succeed, text};
 
 #[test]
 fn every_class_of_encoding_gives_the_same_result_traced_and_is_counted() {
@@ -28,14 +28,9 @@ fn every_class_of_encoding_gives_the_same_result_traced_and_is_counted() {
 fn a_function_with_no_safe_place_is_refused_by_name() {
     let lab = lab!();
     let program = lab.compile("encodings", &[]);
-    for (function, cause) in [
-        ("call_first", "call_first cannot be probed: it begins with `call`"),
-        ("string_first", "string_first cannot be probed: it begins with `stosb`"),
-        (
-            "changes_argument,object=arg0",
-            "changes_argument cannot be probed: it begins with `shlx`",
-        ),
-    ] {
+    for (function, first) in UNSAFE_ENTRIES {
+        let name = function.split(',').next().unwrap();
+        let cause = &format!("{name} cannot be probed: it begins with `{first}`");
         let option = format!("--instrument=wait/x=encodings:{function}");
         refuses(&mut lab.waitscope(&["run", &option, &program]), cause);
     }

@@ -143,7 +143,8 @@ fn uprobes_count_every_call_exactly_once() {
     for flags in [&["-g"][..], &["-g", "-static"]].into_iter().chain(newest_glibc()) {
         let command =
             [&lab.compile("locks", flags), "cold 5000", "try_cold 70", "hot 3", "brawl 2000"];
-        let (_, tables) = lab.run(&["--uprobes", "mutex"], &command);
+        // On one CPU the agent may not run until the end.
+        let (_, tables) = lab.run(&["--uprobes=mutex", "--set=ring_buffer_size=32M"], &command);
         assert_eq!(tables.lost("%"), 0);
         assert_eq!(
             (tables.count("%cold_lock"), tables.count("%hot_lock")),

@@ -13,6 +13,7 @@ mod environment;
 mod errors;
 mod events;
 mod faults;
+mod frames;
 mod functions;
 mod gaps;
 mod history;

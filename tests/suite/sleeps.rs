@@ -2,7 +2,10 @@
 
 use std::{fs, os::unix::fs::symlink};
 
-use nix::sys::signal::Signal;
+use nix::{
+    libc::{SYS_clock_nanosleep, SYS_restart_syscall},
+    sys::signal::Signal,
+};
 
 use crate::harness::{MODES, Running, eventually, site, source, succeed, workspace};
 
@@ -81,7 +84,7 @@ fn major_faults_have_their_file_and_their_line() {
     for mode in MODES {
         let lab = lab!("cc");
         // The scratch directory may be in memory.
-        let file = workspace().join("collector/ebpf/probes.o").canonicalize().unwrap();
+        let file = workspace().join("collector/ebpf/probes-x86_64.o").canonicalize().unwrap();
         succeed(lab.command("sync").arg(&file));
         symlink(&file, lab.path("mapped")).unwrap();
         let (mut puppet, agent) = lab.trace("sleeps", mode);
@@ -101,8 +104,7 @@ fn major_faults_have_their_file_and_their_line() {
             ),
             [[file, slept, 1]]
         );
-        let as_io =
-            "SELECT COUNT_STAR FROM file_summary_by_instance WHERE FILE_NAME LIKE '%probes.o'";
+        let as_io = "SELECT COUNT_STAR FROM file_summary_by_instance WHERE FILE_NAME LIKE '%probes-x86_64.o'";
         assert!(agent.rows(as_io)[0][0].as_i64().unwrap_or(0) <= opens, "a fault is no file I/O");
     }
 }
@@ -136,14 +138,14 @@ fn a_stopped_thread_is_blocked_and_a_call_that_it_resumes_keeps_its_kind() {
         let lab = lab!();
         // After a stop the kernel resumes its sleep as `restart_syscall`.
         let process = Running(lab.command("sleep").arg("600").spawn().unwrap());
-        let is_in = |call: &str| process.of_threads("syscall").concat().starts_with(call);
-        eventually("it sleeps", || is_in("230 "));
+        let is_in = |call| process.of_threads("syscall").concat().starts_with(&format!("{call} "));
+        eventually("it sleeps", || is_in(SYS_clock_nanosleep));
         stop(&process);
         let agent = lab.attach(process.0.id(), mode);
         assert_rows!(agent, CURRENT, [["wait/kernel/os/stopped"]]);
         for _ in 0..2 {
             process.signal(Signal::SIGCONT);
-            eventually("it sleeps on", || is_in("219 "));
+            eventually("it sleeps on", || is_in(SYS_restart_syscall));
             assert_rows!(agent, CURRENT, [["wait/idle/sleep"]]);
             assert_rows!(lab.attach(process.0.id(), mode), CURRENT, [["wait/idle/sleep"]]);
             stop(&process);

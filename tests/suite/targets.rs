@@ -2,7 +2,11 @@
 
 use std::fs;
 
-use crate::harness::{Lab, Tables, eventually, site, source, succeed};
+use crate::harness::{
+    Lab, Tables, announce,
+    arch::{IS_ARM64, LIBRARIES, LOADER},
+    eventually, site, source, succeed,
+};
 
 pub const LOCK_SITES: &str = "SELECT EVENT_NAME, SOURCE, COUNT_STAR FROM events_waits_summary_by_source \
     WHERE EVENT_NAME LIKE 'wait/synch/mutex/%' AND EVENT_NAME NOT LIKE '%internal' ORDER BY 1";
@@ -128,16 +132,18 @@ fn a_container_has_its_own_root_and_libc() {
     let lab = lab!("unshare", "pivot_root");
     lab.compile("life", &["-g"]);
     // Only its namespace has these files, and its loader is behind an absolute link.
-    let script = "mkdir root && mount -t tmpfs none root && cd root && mkdir lib lib64 opt dev old && cp ../life . && \
-        cp /lib/x86_64-linux-gnu/libc.so.6 lib/ && cp /lib64/ld-linux-x86-64.so.2 opt/ld-linux.so && \
-        ln -s /opt/ld-linux.so lib64/ld-linux-x86-64.so.2 && pivot_root . old && exec /life";
+    let script = format!(
+        "mkdir root && mount -t tmpfs none root && cd root && mkdir lib lib64 opt dev old && cp ../life . && \
+        cp /{LIBRARIES}/libc.so.6 lib/ && cp /{LOADER} opt/ld-linux.so && \
+        ln -s /opt/ld-linux.so {LOADER} && pivot_root . old && exec /life"
+    );
     let mut puppet = lab.start_within(lab.command("unshare").args([
         "--mount",
         "--pid",
         "--kill-child",
         "sh",
         "-c",
-        script,
+        &script,
     ]));
     let pid = puppet.child();
     let agent = lab.attach(pid, &[]);
@@ -151,7 +157,7 @@ fn a_container_has_its_own_root_and_libc() {
 }
 
 fn with_own_libc(lab: &Lab) -> std::process::Command {
-    fs::copy("/lib/x86_64-linux-gnu/libc.so.6", lab.path("libc.so.6")).unwrap();
+    fs::copy(format!("/{LIBRARIES}/libc.so.6"), lab.path("libc.so.6")).unwrap();
     let mut command = lab.command(lab.compile("life", &["-g"]));
     command.env("LD_LIBRARY_PATH", lab.path(""));
     command
@@ -182,10 +188,12 @@ fn static_programs_with_and_without_symbols() {
 #[test]
 fn a_32_bit_program_is_never_misread() {
     let lab = lab!();
-    let mut puppet =
-        lab.start_within(&mut lab.command(
-            lab.compile("narrow", &["-m32", "-static", "-nostdlib", "-fno-stack-protector"]),
-        ));
+    let program = lab.narrow_program();
+    // Many arm64 processors lack the mode, and so do the kernels with larger pages.
+    if IS_ARM64 && !lab.command(&program).output().is_ok_and(|it| it.stdout == b"0\n") {
+        return announce("SKIPPED the 32-bit program: this machine runs none");
+    }
+    let mut puppet = lab.start_within(&mut lab.command(program));
     let call = format!("/proc/{}/syscall", puppet.pid());
     let reads = || eventually("it reads", || fs::read_to_string(&call).unwrap().starts_with("3 "));
     reads();

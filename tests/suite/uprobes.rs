@@ -2,13 +2,13 @@
 
 use std::{io::BufRead as _, process::Stdio, thread, time::Duration};
 
-use crate::harness::{Lab, Running, newest_glibc, site, source, succeed, text};
+use crate::harness::{Lab, Running, arch::FOR_MUSL, newest_glibc, site, source, succeed, text};
 
 const BUILDS: [(&str, &[&str]); 4] = [
     ("cc", &["-g"]),
     ("cc", &["-g", "-static"]),
-    ("musl-gcc", &["-g"]),
-    ("musl-gcc", &["-g", "-static"]),
+    ("musl-gcc", &["-g", FOR_MUSL]),
+    ("musl-gcc", &["-g", FOR_MUSL, "-static"]),
 ];
 
 fn programs(lab: &Lab) -> impl Iterator<Item = String> {

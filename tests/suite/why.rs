@@ -7,7 +7,9 @@ use nix::{
     unistd::Pid,
 };
 
-use crate::harness::{Lab, MODES, Running, eventually, refuses, source, succeed, text};
+use crate::harness::{
+    Lab, MODES, Running, arch::IS_ARM64, eventually, refuses, source, succeed, text,
+};
 
 fn build_wakers(lab: &Lab) {
     let flags = ["-O1", "-g", "-pthread", "-o", "wakers"];
@@ -32,7 +34,7 @@ fn each_sleep_has_its_true_waker_and_no_bystander() {
             [
                 ["clock_nanosleep", "timer", null, 5],
                 ["futex", "thread", "bystander", 5],
-                ["poll", "timer", null, 5],
+                [if IS_ARM64 { "ppoll" } else { "poll" }, "timer", null, 5],
                 ["read", "thread", "wakers", 5],
                 ["rt_sigsuspend", "signal", "wakers", 5]
             ]

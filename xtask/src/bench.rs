@@ -5,6 +5,7 @@ use std::{ffi::OsString, process::Command};
 use anyhow::Result;
 
 use crate::{
+    arch::Arch,
     ebpf,
     shell::{as_root, cargo, execute, target_dir},
 };
@@ -24,7 +25,8 @@ fn driver() -> Result<Command> {
 }
 
 pub fn bench(arguments: &[OsString]) -> Result<()> {
-    let floor = ebpf::compile()?.join("floor");
+    anyhow::ensure!(Arch::host() == Arch::Amd64, "the benchmarks run only on x86-64");
+    let floor = ebpf::compile(Arch::host())?.join("floor");
     execute(driver()?.arg("--floor").arg(floor).args(arguments))
 }
 

@@ -4,7 +4,10 @@ use std::{fs, os::unix::fs::PermissionsExt as _, path::Path, process::Command};
 
 use anyhow::{Context as _, Result};
 
-use crate::shell::{execute, output, release_binary, target_dir, workspace};
+use crate::{
+    arch::Arch,
+    shell::{execute, output, target_dir, workspace},
+};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const CONFIG: &str = "etc/waitscope/waitscope.toml";
@@ -24,10 +27,10 @@ fn put(root: &Path, name: &str, mode: u32, bytes: impl AsRef<[u8]>) -> Result<()
 }
 
 /// The files, as they lie below `/` once installed.
-fn stage(root: &Path) -> Result<()> {
-    let binary = release_binary()?;
-    put(root, "usr/bin/waitscope", 0o755, fs::read(&binary)?)?;
-    execute(Command::new("strip").arg(root.join("usr/bin/waitscope")))?;
+fn stage(root: &Path, arch: Arch) -> Result<()> {
+    put(root, "usr/bin/waitscope", 0o755, fs::read(arch.release_binary()?)?)?;
+    execute(Command::new(arch.tool("strip")).arg(root.join("usr/bin/waitscope")))?;
+    let binary = Arch::host().release_binary()?;
     let generated = |arguments: &[&str]| {
         output(Command::new(&binary).args(arguments))
             .map(|it| it + "\n")
@@ -57,15 +60,16 @@ fn stage(root: &Path) -> Result<()> {
     execute(Command::new("chmod").args(["-R", "go=u-w"]).arg(root))
 }
 
-fn add_control_files(root: &Path) -> Result<()> {
+fn add_control_files(root: &Path, arch: Arch) -> Result<()> {
     let libc = output(Command::new("getconf").arg("GNU_LIBC_VERSION"))
         .context("cannot tell glibc's version")?;
     let control = format!(
-        "Package: waitscope\nVersion: {VERSION}\nArchitecture: amd64\nSection: admin\nPriority: optional\n\
+        "Package: waitscope\nVersion: {VERSION}\nArchitecture: {}\nSection: admin\nPriority: optional\n\
          Maintainer: The waitscope project\nDepends: libc6 (>= {}), libgcc-s1\n\
          Description: shows what a Linux process is waiting for\n \
          Which lock, file or socket, at which line, and who is in the way, in the\n \
          tables of MySQL's Performance Schema. It attaches with eBPF.\n",
+        arch.debian(),
         libc.trim_start_matches("glibc ")
     );
     put(root, "DEBIAN/control", 0o644, control)?;
@@ -81,20 +85,24 @@ fn add_control_files(root: &Path) -> Result<()> {
     Ok(fs::set_permissions(root.join("DEBIAN"), fs::Permissions::from_mode(0o755))?)
 }
 
-pub fn run() -> Result<()> {
-    let (home, name) = (target_dir().join("dist"), format!("waitscope-{VERSION}-x86_64-linux"));
-    // There is none at first.
-    let _ = fs::remove_dir_all(&home);
-    let (root, tarball, package) =
-        (home.join(&name), format!("{name}.tar.gz"), format!("waitscope_{VERSION}_amd64.deb"));
-    stage(&root)?;
+pub fn run(arch: Arch) -> Result<()> {
+    let (home, name) =
+        (target_dir().join("dist"), format!("waitscope-{VERSION}-{}-linux", arch.machine()));
+    let (root, tarball, package) = (
+        home.join(&name),
+        format!("{name}.tar.gz"),
+        format!("waitscope_{VERSION}_{}.deb", arch.debian()),
+    );
+    // Only a run that failed leaves one.
+    let _ = fs::remove_dir_all(&root);
+    stage(&root, arch)?;
     execute(
         Command::new("tar")
             .args(["--owner=0", "--group=0", "--sort=name", "-czf", &tarball, &name])
             .current_dir(&home),
     )?;
     println!("wrote {}", home.join(tarball).display());
-    add_control_files(&root)?;
+    add_control_files(&root, arch)?;
     output(
         Command::new("dpkg-deb")
             .args(["--root-owner-group", "--build", &name, &package])

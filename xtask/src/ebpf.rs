@@ -1,4 +1,4 @@
-//! `cargo xtask ebpf`: builds the object so that the same toolchain gives the same bytes anywhere.
+//! `cargo xtask ebpf`: builds the objects so that the same toolchain gives the same bytes anywhere.
 
 use std::{
     env, fs,
@@ -9,17 +9,17 @@ use std::{
 use anyhow::{Context as _, Result, bail, ensure};
 
 use crate::{
+    arch::Arch,
     fingerprint,
     shell::{cargo, execute, output, target_dir, workspace},
 };
 
 const TARGET: &str = "bpfel-unknown-none";
-const OBJECT: &str = "collector/ebpf/probes.o";
 
 /// See `collector-ebpf/src/main.rs`.
 const EXPORTS: &str = "-Clink-arg=--export=send_path,walk_stack,count_messages,message_len,buffer_room,find_vma,maple_child,\
     look_at,send_registration,push_sleep,count_dropped,describe_call,describe_other,begin_wait,log_run,blame,blame_entry,\
-    push_stack_copy,walk_runtime,find_thread_state,push_context,send_new_site";
+    push_stack_copy,walk_runtime,find_thread_state,push_context,send_new_site,is_on_stack";
 
 enum Toolchain {
     /// A rustc that ships `core` for the target, as Debian's does.
@@ -55,13 +55,14 @@ impl Toolchain {
         }
     }
 
-    fn cargo(&self, verb: &str) -> Command {
+    fn cargo(&self, verb: &str, arch: Arch) -> Command {
         let cargo_home = env::var_os("CARGO_HOME")
             .map_or_else(|| env::home_dir().unwrap_or_default().join(".cargo"), PathBuf::from);
-        let mut flags: Vec<String> =
-            ["--cfg=bpf_target_arch=\"x86_64\"", "-Clink-arg=--btf", EXPORTS]
-                .map(String::from)
-                .into();
+        let mut flags = vec![
+            format!("--cfg=bpf_target_arch={:?}", arch.machine()),
+            "-Clink-arg=--btf".to_owned(),
+            EXPORTS.to_owned(),
+        ];
         let mut remap = |from: &Path, to| {
             flags.push(format!("--remap-path-prefix={}={to}", from.display()));
         };
@@ -90,10 +91,16 @@ impl Toolchain {
         command
             .args(["--locked", "--package=collector-ebpf", "--features=bpf", "--profile=ebpf"])
             .args(["--target", TARGET, "--target-dir"])
-            .arg(target_dir().join("bpf"))
+            .arg(build_dir(arch))
             .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+        // The benchmarks' programs know only x86-64.
+        command.args((arch != Arch::Amd64).then_some("--bin=probes"));
         command
     }
+}
+
+fn build_dir(arch: Arch) -> PathBuf {
+    target_dir().join("bpf").join(arch.machine())
 }
 
 fn has_sources(sysroot: &Path) -> bool {
@@ -109,7 +116,7 @@ fn find_objcopy() -> Result<PathBuf> {
 }
 
 /// Returns the directory of the objects.
-pub fn compile() -> Result<PathBuf> {
+pub fn compile(arch: Arch) -> Result<PathBuf> {
     let toolchain = Toolchain::find();
     let linker = which::which("bpf-linker").context("bpf-linker is missing: see docs/building.md");
     let toolchain = match (toolchain, linker, find_objcopy()) {
@@ -122,40 +129,51 @@ pub fn compile() -> Result<PathBuf> {
     };
     // The paths to remap exist only once the crates are unpacked.
     execute(cargo().args(["fetch", "--locked", "--quiet"]))?;
-    execute(&mut toolchain.cargo("build"))?;
+    execute(&mut toolchain.cargo("build", arch))?;
 
-    Ok(target_dir().join("bpf").join(TARGET).join("ebpf"))
+    Ok(build_dir(arch).join(TARGET).join("ebpf"))
 }
 
 pub fn build(check: bool) -> Result<()> {
-    let built = compile()?.join("probes");
-    let stripped = built.with_extension("o");
-    execute(Command::new(find_objcopy()?).arg("--strip-debug").arg(&built).arg(&stripped))?;
-    let (fresh, committed) = (fs::read(&stripped)?, workspace().join(OBJECT));
-    if check {
-        ensure!(
-            fs::read(&committed)? == fresh,
-            "{OBJECT} differs from a rebuild: its sources or the toolchain have changed; \
-             run `cargo xtask ebpf` and commit the result"
-        );
-        println!("{OBJECT} matches a rebuild");
-    } else {
-        fs::write(&committed, &fresh)?;
+    for arch in Arch::ALL {
+        let built = compile(arch)?.join("probes");
+        let stripped = built.with_extension("o");
+        execute(Command::new(find_objcopy()?).arg("--strip-debug").arg(&built).arg(&stripped))?;
+        let object = format!("collector/ebpf/probes-{}.o", arch.machine());
+        let (fresh, committed) = (fs::read(&stripped)?, workspace().join(&object));
+        if check {
+            ensure!(
+                fs::read(&committed)? == fresh,
+                "{object} differs from a rebuild: its sources or the toolchain have changed; \
+                 run `cargo xtask ebpf` and commit the result"
+            );
+            println!("{object} matches a rebuild");
+        } else {
+            fs::write(&committed, &fresh)?;
+            println!("wrote {object} ({} bytes)", fresh.len());
+        }
+    }
+    if !check {
         let record = fingerprint::compute(workspace())? + "\n";
         fs::write(workspace().join(fingerprint::RECORD), record)?;
-        println!("wrote {OBJECT} ({} bytes)", fresh.len());
     }
     Ok(())
 }
 
 pub fn clippy() -> Result<()> {
     let toolchain = Toolchain::find()?;
-    let Toolchain::Prebuilt(rustc) = &toolchain else {
-        return execute(toolchain.cargo("clippy").args(["--", "-Dwarnings"]));
-    };
-    // `cargo clippy` would bring the driver of another compiler, which cannot read this `core`.
-    let driver = rustc.with_file_name("clippy-driver");
-    ensure!(driver.exists(), "{} is missing: apt-get install rust-web-clippy", driver.display());
-    let mut check = toolchain.cargo("check");
-    execute(check.env("RUSTC_WORKSPACE_WRAPPER", driver).env("CLIPPY_ARGS", "-Dwarnings"))
+    Arch::ALL.into_iter().try_for_each(|arch| {
+        let Toolchain::Prebuilt(rustc) = &toolchain else {
+            return execute(toolchain.cargo("clippy", arch).args(["--", "-Dwarnings"]));
+        };
+        // `cargo clippy` would bring the driver of another compiler, which cannot read this `core`.
+        let driver = rustc.with_file_name("clippy-driver");
+        ensure!(
+            driver.exists(),
+            "{} is missing: apt-get install rust-web-clippy",
+            driver.display()
+        );
+        let mut check = toolchain.cargo("check", arch);
+        execute(check.env("RUSTC_WORKSPACE_WRAPPER", driver).env("CLIPPY_ARGS", "-Dwarnings"))
+    })
 }

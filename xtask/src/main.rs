@@ -1,5 +1,6 @@
 //! One command for each chore.
 
+mod arch;
 mod bench;
 mod debian;
 mod dist;
@@ -12,9 +13,11 @@ mod shell;
 mod test;
 mod vm;
 
-use std::{ffi::OsString, path::PathBuf, process::ExitCode};
+use std::{ffi::OsString, process::ExitCode};
 
 use clap::Parser;
+
+use crate::arch::Arch;
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -39,19 +42,13 @@ enum Task {
         light: bool,
     },
     /// Run the end-to-end tests in QEMU, on Debian's kernels
-    Vm {
-        /// Only on this one
-        #[arg(long, value_parser = vm::KERNELS.map(|(name, _)| name))]
-        kernel: Option<String>,
-        /// On this bzImage instead, which must have virtio and 9p built in
-        #[arg(long, value_name = "FILE", conflicts_with = "kernel")]
-        image: Option<PathBuf>,
-        /// Passed to the test binary, such as a part of a test's name
-        #[arg(allow_hyphen_values = true)]
-        filter: Vec<OsString>,
-    },
+    Vm(vm::Options),
     /// Unpack the glibc of Debian's testing suite, which the tests then use too
-    Glibc,
+    Glibc {
+        /// For the guests of this architecture
+        #[arg(long)]
+        arch: Option<Arch>,
+    },
     /// Measure waitscope beside bpftrace, perf, strace and MariaDB's Performance Schema
     #[command(disable_help_flag = true)]
     Bench {
@@ -64,12 +61,16 @@ enum Task {
         seconds: u64,
     },
     /// Make a tarball and a Debian package in target/dist
-    Dist,
+    Dist {
+        /// For this architecture; by default this machine's
+        #[arg(long)]
+        arch: Option<Arch>,
+    },
     /// Rewrite the pages of the manual that are generated from the code
     Docs,
-    /// Rebuild the committed eBPF object
+    /// Rebuild the committed eBPF objects
     Ebpf {
-        /// Only check that the committed object equals a rebuild
+        /// Only check that the committed objects equal a rebuild
         #[arg(long, conflicts_with = "clippy")]
         check: bool,
         /// Only run clippy on the eBPF crate
@@ -83,11 +84,14 @@ fn main() -> ExitCode {
         Task::Run { command } => run::run(command),
         Task::Test { filter } => test::run(&filter),
         Task::Score { filter, light } => test::score(filter.as_deref(), light),
-        Task::Vm { kernel, image, filter } => vm::run(kernel.as_deref(), image.as_deref(), &filter),
+        Task::Vm(options) => vm::run(&options),
         Task::Bench { arguments } => bench::bench(&arguments),
         Task::Soak { seconds } => bench::soak(seconds),
-        Task::Glibc => debian::fetch_testing_glibc(),
-        Task::Dist => dist::run(),
+        Task::Glibc { arch } => {
+            let arch = arch.unwrap_or_else(Arch::host);
+            debian::fetch_testing_glibc(arch.debian(), &arch.build_dir())
+        }
+        Task::Dist { arch } => dist::run(arch.unwrap_or_else(Arch::host)),
         Task::Docs => docs::run(),
         Task::Ebpf { clippy: true, .. } => ebpf::clippy(),
         Task::Ebpf { check, .. } => ebpf::build(check),

@@ -4,10 +4,13 @@ use std::{ffi::OsString, os::unix::process::CommandExt as _, process::Command};
 
 use anyhow::{Context as _, Result};
 
-use crate::shell::{as_root, execute, release_binary, target_dir, workspace};
+use crate::{
+    arch::Arch,
+    shell::{as_root, execute, target_dir, workspace},
+};
 
 pub fn run(mut command: Vec<OsString>) -> Result<()> {
-    let waitscope = release_binary()?;
+    let waitscope = Arch::host().release_binary()?;
     if command.is_empty() {
         command = demo()?;
     }

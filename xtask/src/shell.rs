@@ -36,11 +36,6 @@ pub fn execute(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-pub fn release_binary() -> Result<PathBuf> {
-    execute(cargo().args(["build", "--release", "--locked", "--package", "waitscope"]))?;
-    Ok(target_dir().join("release/waitscope"))
-}
-
 pub fn as_root(program: &Path) -> Command {
     if is_privileged() {
         return Command::new(program);

@@ -4,7 +4,10 @@ use std::{ffi::OsString, io::IsTerminal as _, process::Command};
 
 use anyhow::Result;
 
-use crate::shell::{cargo, execute, is_privileged, output, release_binary};
+use crate::{
+    arch::Arch,
+    shell::{cargo, execute, is_privileged, output},
+};
 
 pub fn run(filter: &[OsString]) -> Result<()> {
     execute(suite().arg("--").args(filter))
@@ -13,7 +16,7 @@ pub fn run(filter: &[OsString]) -> Result<()> {
 pub fn score(filter: Option<&str>, light: bool) -> Result<()> {
     let mut suite = suite();
     if std::env::var_os("WAITSCOPE").is_none() {
-        suite.env("WAITSCOPE", release_binary()?);
+        suite.env("WAITSCOPE", Arch::host().release_binary()?);
     }
     suite
         .env("SCORE_FILTER", filter.unwrap_or_default())

@@ -232,7 +232,7 @@ fn inspect<R>(
     let distrust_slot = components.control.losses.has_skipped_calls();
     let wait = components.sleepers.current_wait(cx, pid, tid, distrust_slot)?;
     let now = cx.kernel.now();
-    let stack = cx.proc.read_memory(tid, wait.registers.sp, WHOLE_STACK);
+    let stack = cx.proc.read_memory(tid, wait.registers.stack_base(), WHOLE_STACK);
     let memory = wait.class.is_synch().then(|| cx.proc.read(tid, wait.lock().word)).flatten();
     // A wait with no start has lasted at least as long as the agent has run.
     let start = if wait.flags.contains(WaitFlags::TIMED) { wait.start } else { cx.store.epoch };

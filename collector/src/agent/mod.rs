@@ -26,7 +26,7 @@ use collector_common::Pid;
 use self::collector::Collector;
 pub use crate::tasks::Scope;
 use crate::{
-    arch::PAGE_SIZE,
+    arch::page_size,
     clock,
     component::{Context, Role},
     control::Attacher,
@@ -44,7 +44,7 @@ type Request = Box<dyn FnOnce(&mut Collector) + Send>;
 /// Loads the probes and attaches every tracepoint, with no targets, so that nothing is recorded.
 pub fn try_probes() -> Result<()> {
     // A program that is loaded late needs the ring to be open still.
-    let (mut kernel, _ring) = Bpf::load(PAGE_SIZE as u32, 1)?;
+    let (mut kernel, _ring) = Bpf::load(page_size() as u32, 1)?;
     let programs = components::DECLARATIONS.iter().flat_map(|it| it.programs);
     programs
         .filter(|(_, role)| *role != Role::OnDemand)

@@ -1,13 +1,9 @@
-//! The system calls that are waits. To add one, add a row.
+//! The system calls that are waits. To add one, add a row. An architecture may lack some of a row's names.
 
 use std::sync::LazyLock;
 
 use collector_common::{Call, CallNumber, CallTable, Class, MAX_CALLS, NO_ARG, Op, Operand, Shape};
-use nix::libc::{self, c_long};
-
-// Newer than the C library's headers.
-const SYS_IO_PGETEVENTS: c_long = 333;
-const SYS_FUTEX_WAIT: c_long = 455;
+use syscalls::Sysno;
 
 const fn call(shape: Shape, op: Op, class: Class, first: u8, second: u8) -> Call {
     Call {
@@ -60,93 +56,84 @@ const fn special(shape: Shape) -> Call {
 }
 
 #[rustfmt::skip]
-const ROWS: &[(&[c_long], Call)] = &[
-    (&[libc::SYS_futex], futex(Shape::FUTEX, 3)),
-    (&[SYS_FUTEX_WAIT], futex(Shape::FUTEX_WAIT, 4)),
-    (&[libc::SYS_futex_waitv], futex(Shape::FUTEX_WAITV, 3)),
+const ROWS: &[(&str, Call)] = &[
+    ("futex", futex(Shape::FUTEX, 3)),
+    ("futex_wait", futex(Shape::FUTEX_WAIT, 4)),
+    ("futex_waitv", futex(Shape::FUTEX_WAITV, 3)),
 
-    (&[libc::SYS_read, libc::SYS_pread64, libc::SYS_getdents, libc::SYS_getdents64], sized(Op::READ)),
-    (&[libc::SYS_readv, libc::SYS_preadv, libc::SYS_preadv2], on_fd(Op::READ)),
-    (&[libc::SYS_write, libc::SYS_pwrite64], sized(Op::WRITE)),
-    (&[libc::SYS_writev, libc::SYS_pwritev, libc::SYS_pwritev2], on_fd(Op::WRITE)),
-    (&[libc::SYS_sendfile], transfer(0, 1)),
+    ("read pread64 getdents getdents64", sized(Op::READ)),
+    ("readv preadv preadv2", on_fd(Op::READ)),
+    ("write pwrite64", sized(Op::WRITE)),
+    ("writev pwritev pwritev2", on_fd(Op::WRITE)),
+    ("sendfile", transfer(0, 1)),
     // It copies, and takes nothing from its source.
-    (&[libc::SYS_tee], call(Shape::DESCRIPTOR, Op::WRITE, Class::REGULAR, 1, 2)),
-    (&[libc::SYS_splice, libc::SYS_copy_file_range], transfer(2, 0)),
+    ("tee", call(Shape::DESCRIPTOR, Op::WRITE, Class::REGULAR, 1, 2)),
+    ("splice copy_file_range", transfer(2, 0)),
 
-    (&[libc::SYS_open], open(Op::OPEN, 0, 1)),
-    (&[libc::SYS_openat], open(Op::OPEN, 1, 2)),
-    (&[libc::SYS_openat2], call(Shape::OPEN_HOW, Op::OPEN, Class::REGULAR, 1, 2)),
-    (&[libc::SYS_creat], open(Op::CREATE, 0, NO_ARG)),
-    (&[libc::SYS_close], on_fd(Op::CLOSE)),
-    (&[libc::SYS_fsync, libc::SYS_fdatasync, libc::SYS_sync_file_range, libc::SYS_syncfs], on_fd(Op::SYNC)),
-    (&[libc::SYS_sync], plain(Class::REGULAR, Op::SYNC)),
-    (&[libc::SYS_msync], call(Shape::MAPPED, Op::SYNC, Class::REGULAR, 0, NO_ARG)),
-    (&[libc::SYS_ftruncate], on_fd(Op::CHSIZE)),
-    (&[libc::SYS_truncate], by_path(Op::CHSIZE, 0)),
-    (&[libc::SYS_fallocate], on_fd(Op::ALLOCATE)),
-    (&[libc::SYS_rename], by_path(Op::RENAME, 0)),
-    (&[libc::SYS_renameat, libc::SYS_renameat2], by_path(Op::RENAME, 1)),
-    (&[libc::SYS_unlink], by_path(Op::DELETE, 0)),
-    (&[libc::SYS_unlinkat], call(Shape::PATH, Op::DELETE, Class::REGULAR, 1, 2)),
-    (&[libc::SYS_rmdir], call(Shape::PATH, Op::DELETE, Class::DIRECTORY, 0, NO_ARG)),
+    ("open", open(Op::OPEN, 0, 1)),
+    ("openat", open(Op::OPEN, 1, 2)),
+    ("openat2", call(Shape::OPEN_HOW, Op::OPEN, Class::REGULAR, 1, 2)),
+    ("creat", open(Op::CREATE, 0, NO_ARG)),
+    ("close", on_fd(Op::CLOSE)),
+    ("fsync fdatasync sync_file_range syncfs", on_fd(Op::SYNC)),
+    ("sync", plain(Class::REGULAR, Op::SYNC)),
+    ("msync", call(Shape::MAPPED, Op::SYNC, Class::REGULAR, 0, NO_ARG)),
+    ("ftruncate", on_fd(Op::CHSIZE)),
+    ("truncate", by_path(Op::CHSIZE, 0)),
+    ("fallocate", on_fd(Op::ALLOCATE)),
+    ("rename", by_path(Op::RENAME, 0)),
+    ("renameat renameat2", by_path(Op::RENAME, 1)),
+    ("unlink", by_path(Op::DELETE, 0)),
+    ("unlinkat", call(Shape::PATH, Op::DELETE, Class::REGULAR, 1, 2)),
+    ("rmdir", call(Shape::PATH, Op::DELETE, Class::DIRECTORY, 0, NO_ARG)),
 
-    (&[libc::SYS_connect], on_fd(Op::CONNECT)),
-    (&[libc::SYS_accept, libc::SYS_accept4], on_fd(Op::ACCEPT)),
-    (&[libc::SYS_recvfrom], with_message_flags(sized(Op::RECVFROM), 3)),
-    (&[libc::SYS_recvmsg], with_message_flags(on_fd(Op::RECVMSG), 2)),
-    (&[libc::SYS_recvmmsg], with_message_flags(on_fd(Op::RECVMMSG), 3)),
-    (&[libc::SYS_sendto], sized(Op::SENDTO)),
-    (&[libc::SYS_sendmsg], on_fd(Op::SENDMSG)),
-    (&[libc::SYS_sendmmsg], on_fd(Op::SENDMMSG)),
+    ("connect", on_fd(Op::CONNECT)),
+    ("accept accept4", on_fd(Op::ACCEPT)),
+    ("recvfrom", with_message_flags(sized(Op::RECVFROM), 3)),
+    ("recvmsg", with_message_flags(on_fd(Op::RECVMSG), 2)),
+    ("recvmmsg", with_message_flags(on_fd(Op::RECVMMSG), 3)),
+    ("sendto", sized(Op::SENDTO)),
+    ("sendmsg", on_fd(Op::SENDMSG)),
+    ("sendmmsg", on_fd(Op::SENDMMSG)),
 
-    (&[libc::SYS_io_uring_enter], plain(Class::IO_URING, Op::SUBMIT)),
-    (&[libc::SYS_io_submit], plain(Class::AIO, Op::SUBMIT)),
-    (&[libc::SYS_io_getevents, SYS_IO_PGETEVENTS], plain(Class::AIO, Op::REAP)),
+    ("io_uring_enter", plain(Class::IO_URING, Op::SUBMIT)),
+    ("io_submit", plain(Class::AIO, Op::SUBMIT)),
+    ("io_getevents io_pgetevents", plain(Class::AIO, Op::REAP)),
 
-    (&[libc::SYS_flock], call(Shape::FLOCK, Op::LOCK, Class::FLOCK, 0, NO_ARG)),
-    (&[libc::SYS_fcntl], call(Shape::FCNTL, Op::LOCK, Class::FCNTL, 0, NO_ARG)),
+    ("flock", call(Shape::FLOCK, Op::LOCK, Class::FLOCK, 0, NO_ARG)),
+    ("fcntl", call(Shape::FCNTL, Op::LOCK, Class::FCNTL, 0, NO_ARG)),
 
-    (&[libc::SYS_semop, libc::SYS_semtimedop], call(Shape::IPC, Op::WAIT, Class::SEMAPHORE, 0, NO_ARG)),
-    (&[libc::SYS_msgsnd], call(Shape::IPC, Op::SEND, Class::MESSAGE, 0, NO_ARG)),
-    (&[libc::SYS_msgrcv], call(Shape::IPC, Op::RECEIVE, Class::MESSAGE, 0, NO_ARG)),
-    (&[libc::SYS_mq_timedsend], call(Shape::QUEUE, Op::SEND, Class::MESSAGE, 0, NO_ARG)),
-    (&[libc::SYS_mq_timedreceive], call(Shape::QUEUE, Op::RECEIVE, Class::MESSAGE, 0, NO_ARG)),
+    ("semop semtimedop", call(Shape::IPC, Op::WAIT, Class::SEMAPHORE, 0, NO_ARG)),
+    ("msgsnd", call(Shape::IPC, Op::SEND, Class::MESSAGE, 0, NO_ARG)),
+    ("msgrcv", call(Shape::IPC, Op::RECEIVE, Class::MESSAGE, 0, NO_ARG)),
+    ("mq_timedsend", call(Shape::QUEUE, Op::SEND, Class::MESSAGE, 0, NO_ARG)),
+    ("mq_timedreceive", call(Shape::QUEUE, Op::RECEIVE, Class::MESSAGE, 0, NO_ARG)),
 
-    (&[libc::SYS_poll, libc::SYS_ppoll, libc::SYS_select, libc::SYS_pselect6], plain(Class::POLL, Op::IDLE)),
-    (&[libc::SYS_epoll_wait, libc::SYS_epoll_pwait, libc::SYS_epoll_pwait2], plain(Class::POLL, Op::IDLE)),
-    (&[libc::SYS_nanosleep, libc::SYS_clock_nanosleep], plain(Class::SLEEP, Op::IDLE)),
-    (&[libc::SYS_pause, libc::SYS_rt_sigsuspend, libc::SYS_rt_sigtimedwait], plain(Class::SLEEP, Op::IDLE)),
-    (&[libc::SYS_wait4, libc::SYS_waitid], plain(Class::CHILD, Op::IDLE)),
+    ("poll ppoll select pselect6", plain(Class::POLL, Op::IDLE)),
+    ("epoll_wait epoll_pwait epoll_pwait2", plain(Class::POLL, Op::IDLE)),
+    ("nanosleep clock_nanosleep", plain(Class::SLEEP, Op::IDLE)),
+    ("pause rt_sigsuspend rt_sigtimedwait", plain(Class::SLEEP, Op::IDLE)),
+    ("wait4 waitid", plain(Class::CHILD, Op::IDLE)),
 
-    (&[libc::SYS_restart_syscall], special(Shape::RESTART)),
-    (&[libc::SYS_mmap], special(Shape::MMAP)),
-    (&[libc::SYS_setuid, libc::SYS_setreuid, libc::SYS_setresuid], special(Shape::SETUID)),
+    ("restart_syscall", special(Shape::RESTART)),
+    ("mmap", special(Shape::MMAP)),
+    ("setuid setreuid setresuid", special(Shape::SETUID)),
 ];
 
 /// What names the object of a sleep in a call that is no wait of a class. `execve` is left out, since
 /// it replaces the memory that holds its path.
 #[rustfmt::skip]
-const OPERANDS: &[(Operand, &[c_long])] = &[
-    (Operand::DESCRIPTOR, &[
-        libc::SYS_ioctl, libc::SYS_fcntl, libc::SYS_flock, libc::SYS_fstat, libc::SYS_fstatfs, libc::SYS_lseek,
-        libc::SYS_fchmod, libc::SYS_fchown, libc::SYS_fchdir, libc::SYS_fadvise64, libc::SYS_readahead,
-        libc::SYS_fgetxattr, libc::SYS_fsetxattr, libc::SYS_flistxattr, libc::SYS_fremovexattr,
-        libc::SYS_bind, libc::SYS_listen, libc::SYS_shutdown, libc::SYS_getsockopt, libc::SYS_setsockopt,
-        libc::SYS_vmsplice,
-    ]),
-    (Operand::PATH, &[
-        libc::SYS_stat, libc::SYS_lstat, libc::SYS_statfs, libc::SYS_access, libc::SYS_chdir, libc::SYS_chroot,
-        libc::SYS_mkdir, libc::SYS_mknod, libc::SYS_link, libc::SYS_readlink, libc::SYS_chmod, libc::SYS_chown,
-        libc::SYS_lchown, libc::SYS_utime, libc::SYS_utimes, libc::SYS_umount2,
-        libc::SYS_getxattr, libc::SYS_lgetxattr, libc::SYS_setxattr, libc::SYS_lsetxattr,
-        libc::SYS_listxattr, libc::SYS_llistxattr, libc::SYS_removexattr, libc::SYS_lremovexattr,
-    ]),
-    (Operand::PATH_AT, &[
-        libc::SYS_newfstatat, libc::SYS_statx, libc::SYS_faccessat, libc::SYS_faccessat2, libc::SYS_mkdirat,
-        libc::SYS_mknodat, libc::SYS_linkat, libc::SYS_readlinkat, libc::SYS_fchmodat, libc::SYS_fchownat,
-        libc::SYS_utimensat, libc::SYS_futimesat, libc::SYS_name_to_handle_at,
-    ]),
+const OPERANDS: &[(Operand, &str)] = &[
+    (Operand::DESCRIPTOR, "
+        ioctl fcntl flock fstat fstatfs lseek fchmod fchown fchdir fadvise64 readahead fgetxattr
+        fsetxattr flistxattr fremovexattr bind listen shutdown getsockopt setsockopt vmsplice"),
+    (Operand::PATH, "
+        stat lstat statfs access chdir chroot mkdir mknod link readlink chmod chown lchown utime
+        utimes umount2 getxattr lgetxattr setxattr lsetxattr listxattr llistxattr removexattr
+        lremovexattr"),
+    (Operand::PATH_AT, "
+        newfstatat fstatat statx faccessat faccessat2 mkdirat mknodat linkat readlinkat fchmodat
+        fchownat utimensat futimesat name_to_handle_at"),
 ];
 
 pub fn row(number: CallNumber) -> Call {
@@ -154,18 +141,38 @@ pub fn row(number: CallNumber) -> Call {
 }
 
 pub fn name(number: CallNumber) -> Option<&'static str> {
-    syscalls::Sysno::new(number.0.into()).map(|it| it.name())
+    // The kernel has one name for this call on every architecture, and the library has two.
+    Sysno::new(number.0.into())
+        .map(|it| if it.name() == "fstatat" { "newfstatat" } else { it.name() })
+}
+
+fn numbers(names: &str) -> impl Iterator<Item = usize> {
+    names.split_whitespace().filter_map(|name| Some(name.parse::<Sysno>().ok()?.id() as usize))
 }
 
 pub static TABLE: LazyLock<CallTable> = LazyLock::new(|| {
     let mut table = [Call::default(); MAX_CALLS];
-    for &(numbers, call) in ROWS {
-        for &number in numbers {
-            table[number as usize] = call;
-        }
+    for &(names, call) in ROWS {
+        numbers(names).for_each(|number| table[number] = call);
     }
-    for &(operand, numbers) in OPERANDS {
-        numbers.iter().for_each(|&number| table[number as usize].operand = operand);
+    for &(operand, names) in OPERANDS {
+        numbers(names).for_each(|number| table[number].operand = operand);
     }
     table
 });
+
+#[cfg(test)]
+mod tests {
+    use syscalls::{aarch64::Sysno as Arm, x86_64::Sysno as Intel};
+
+    use super::{OPERANDS, ROWS};
+
+    #[test]
+    fn every_name_is_a_call_of_some_architecture() {
+        let rows = ROWS.iter().map(|it| it.0).chain(OPERANDS.iter().map(|it| it.1));
+        for name in rows.flat_map(str::split_whitespace) {
+            let is_known = name.parse::<Intel>().is_ok() || name.parse::<Arm>().is_ok();
+            assert!(is_known, "{name}");
+        }
+    }
+}

@@ -12,8 +12,8 @@ use collector_common::{
     Slot, ThreadTimes, Tid, UnwindRule,
 };
 
+pub use super::kernel::Overflow;
 use super::kernel::{Kernel, MapMemory, Ring};
-pub use super::{kernel::Overflow, load::OBJECT};
 
 #[derive(Default)]
 pub struct State {

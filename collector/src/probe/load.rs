@@ -21,8 +21,6 @@ use collector_common::{Constants, ListedThread};
 use super::{layout, link::link, mapped::Plain, perf, requirements};
 use crate::{arch, clock};
 
-pub static OBJECT: &[u8] = include_bytes!("../../ebpf/probes.o");
-
 const SYSTEM_CALLS: [&str; 2] = ["sys_enter", "sys_exit"];
 const PERF_SYSTEM_CALLS: [&str; 2] = ["perf_sys_enter", "perf_sys_exit"];
 pub(super) const SAMPLER: &str = "cpu_sample";
@@ -64,6 +62,9 @@ impl Programs {
     pub(super) fn attach_tracepoint(&self, name: &str) -> Result<Tracepoint> {
         if SYSTEM_CALLS.contains(&name) {
             self.system_call_tracepoint(name)
+        } else if matches!(self.lock().program(name), Some(Program::PerfEvent(_))) {
+            // Where page faults have no tracepoint.
+            self.attach_on_each_cpu(name, SoftwareEvent::PageFaults, 1)
         } else {
             self.tracepoint(name)
         }
@@ -71,13 +72,22 @@ impl Programs {
 
     /// Runs the sampler on each CPU's software clock, which virtual machines have too.
     pub(super) fn attach_sampler(&self, hertz: u64) -> Result<Tracepoint> {
+        self.attach_on_each_cpu(SAMPLER, SoftwareEvent::CpuClock, 1_000_000_000 / hertz.max(1))
+    }
+
+    fn attach_on_each_cpu(
+        &self,
+        name: &str,
+        event: SoftwareEvent,
+        period: u64,
+    ) -> Result<Tracepoint> {
         let mut ebpf = self.lock();
-        let program: &mut PerfEvent = program(&mut ebpf, SAMPLER)?.try_into()?;
+        let program: &mut PerfEvent = program(&mut ebpf, name)?.try_into()?;
         let attach = |cpu| {
             let link = program.attach(
-                PerfEventConfig::Software(SoftwareEvent::CpuClock),
+                PerfEventConfig::Software(event),
                 PerfEventScope::AllProcessesOneCpu { cpu },
-                SamplePolicy::Period(1_000_000_000 / hertz.max(1)),
+                SamplePolicy::Period(period),
                 false,
             )?;
             program.take_link(link)
@@ -192,11 +202,13 @@ fn load_object(ring_size: u32) -> Result<Ebpf> {
     let constants = Constants {
         layout: kernel.layout,
         ring_size,
+        page_size: arch::page_size() as u32,
+        address_bits: arch::address_bits(),
         tick_nanos: clock::tick().0.try_into()?,
         pid_namespace: requirements::own_pid_namespace().unwrap_or(0),
         file_type: kernel.cast.map_or(0, |cast| cast.file_type),
     };
-    let object = link(OBJECT, &constants, kernel.cast.map(|cast| cast.function))?;
+    let object = link(arch::OBJECT, &constants, kernel.cast.map(|cast| cast.function))?;
     let (calls, log_level) = (Plain(*arch::calls::TABLE), log::max_level() as u8);
     let mut ebpf = loader
         .override_global("CALLS", &calls, true)

@@ -8,7 +8,6 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use crate::arch;
 
 pub const BTF_PATH: &str = "/sys/kernel/btf/vmlinux";
-const OLDEST_KERNEL: (u32, u32) = (5, 15);
 
 pub struct Check {
     pub name: &'static str,
@@ -91,8 +90,8 @@ pub fn preemption() -> Check {
 fn kernel() -> Check {
     let (release, version) = release();
     let found = format!("Linux {release} on {}", std::env::consts::ARCH);
-    let met = version >= OLDEST_KERNEL && std::env::consts::ARCH == arch::NAME;
-    Check::new("kernel", met, [&found, &found], "use Linux 5.15 or later on x86-64")
+    let remedy = "use Linux 5.15 or later on x86-64, or 6.1 or later on arm64";
+    Check::new("kernel", version >= arch::OLDEST_KERNEL, [&found, &found], remedy)
 }
 
 fn btf() -> Check {

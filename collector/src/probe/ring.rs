@@ -24,7 +24,7 @@ use nix::{
 };
 
 use super::{kernel::Ring, mapped::Mapped};
-use crate::arch::PAGE_SIZE;
+use crate::arch::page_size;
 
 /// How long to wait for a producer that has reserved a record and then been preempted.
 const PATIENCE: Duration = Duration::from_millis(200);
@@ -39,6 +39,8 @@ pub struct RingBuffer {
     /// The producers' position, then the data, then its start again for the record that wraps.
     data: Mapped,
     size: u64,
+    /// The size of one. The producer's position has a page to itself, before the records.
+    page: usize,
     position: u64,
     epoll: Epoll,
     waker: Waker,
@@ -63,11 +65,12 @@ impl RingBuffer {
         let edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
         epoll.add(fd, edge)?;
         epoll.add(&waker, edge)?;
-        let len = PAGE_SIZE + size as usize + (2 * WHOLE_STACK).min(size as usize);
+        let len = page_size() + size as usize + (2 * WHOLE_STACK).min(size as usize);
         Ok(Self {
-            consumer: Mapped::new(fd, 0, PAGE_SIZE, true)?,
-            data: Mapped::new(fd, PAGE_SIZE, len, false)?,
+            consumer: Mapped::new(fd, 0, page_size(), true)?,
+            data: Mapped::new(fd, page_size(), len, false)?,
             size: size.into(),
+            page: page_size(),
             position: 0,
             epoll,
             waker: Waker(Arc::new(waker)),
@@ -92,7 +95,7 @@ impl RingBuffer {
     #[inline]
     fn take_until(&mut self, stop: u64, consume: &mut impl FnMut(&[u8])) {
         while self.position < stop {
-            let at = PAGE_SIZE + (self.position & (self.size - 1)) as usize;
+            let at = self.page + (self.position & (self.size - 1)) as usize;
             // Pairs with the exchange by which the kernel commits the record.
             let header = self.data.words()[at / 8].load(Acquire);
             if header & BUSY != 0 {

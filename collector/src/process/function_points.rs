@@ -16,7 +16,7 @@ use super::{
     symbols::{Symbol, SymbolKind},
 };
 use crate::{
-    arch::{code::Function, ifunc},
+    arch::{Function, ifunc},
     instrument::GapCause,
     text,
 };

@@ -52,7 +52,7 @@ fn word_at(bytes: &[u8], index: usize) -> Option<u64> {
 /// The magic number, two zeros, and the sizes of an instruction's unit and of a pointer.
 fn is_header(bytes: &[u8]) -> bool {
     matches!(u32_at(bytes, 0), Some(MAGIC_1_18 | MAGIC_1_20))
-        && bytes.get(4..8) == Some(&[0, 0, 1, 8])
+        && matches!(bytes.get(4..8), Some([0, 0, 1 | 4, 8]))
 }
 
 fn varint(bytes: &mut std::slice::Iter<'_, u8>) -> Option<u32> {
@@ -157,7 +157,9 @@ impl GoTable {
     fn value(&self, table: u32, pc: u32) -> Option<i32> {
         let mut bytes =
             self.part(header::PC_VALUES).get(table as usize..).filter(|_| table != 0)?.iter();
+        const UNIT: usize = 6;
         let (mut value, mut end) = (-1i32, 0u32);
+        let pc = pc.checked_div((*self.table.get(UNIT)?).into())?;
         while end <= pc {
             let change = varint(&mut bytes).filter(|&it| it != 0 || end == 0)?;
             value = value.wrapping_add((change >> 1) as i32 ^ -((change & 1) as i32));

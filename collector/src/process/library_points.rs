@@ -2,11 +2,13 @@
 
 use std::{collections::HashSet, ops::Range};
 
-use collector_common::{Class, LibraryCookie, LibraryFlags, NO_ARG, Op, REACH_UNIT};
+use collector_common::{
+    Class, LibraryCookie, LibraryFlags, LibraryOperands, NO_ARG, Op, REACH_UNIT,
+};
 
 use super::Module;
 use crate::{
-    arch::{code::Function, unlock::UnlockPoint},
+    arch::{self, Function, code::UnlockPoint},
     instrument::{Family, Functions, LIBRARY},
 };
 
@@ -100,7 +102,7 @@ impl Module {
         let mut cookie = LibraryCookie {
             class: row.families[0].class(),
             op: row.op,
-            timeout: if is_glibc { NO_ARG } else { row.timeout },
+            operands: LibraryOperands::new(if is_glibc { NO_ARG } else { row.timeout }, 0),
             flags: if is_glibc { LibraryFlags::empty() } else { LibraryFlags::NOT_GLIBC },
             reach: [0; 2],
         };
@@ -142,10 +144,11 @@ impl Module {
         let with_cookie = |point: UnlockPoint| {
             let mut flags = cookie.flags;
             flags.set(LibraryFlags::SHARED_WITH_COND, shared.is_some());
-            flags.set(LibraryFlags::AT_RELEASE, matches!(point, UnlockPoint::Release(_)));
-            (point.address(), LibraryCookie { flags, ..cookie })
+            flags.set(LibraryFlags::AT_RELEASE, point.is_release);
+            let operands = LibraryOperands::new(NO_ARG, point.holder);
+            (point.address, LibraryCookie { flags, operands, ..cookie })
         };
-        Some((body.range(), body.unlock_points()?.into_iter().map(with_cookie).collect()))
+        Some((body.range(), arch::unlock_points(body)?.into_iter().map(with_cookie).collect()))
     }
 
     pub(super) fn is_code(&self, address: u64) -> bool {

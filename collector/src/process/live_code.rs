@@ -11,7 +11,7 @@ use super::{
     Module,
     proc::{self, Mapping},
 };
-use crate::arch::{BREAKPOINT, PAGE_SIZE};
+use crate::arch::{BREAKPOINT, page_size};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CodeChange {
@@ -69,7 +69,7 @@ impl LiveCode {
         // By its data, which the loader maps last, and which stays when the code is moved.
         let data = elf.segments.last().filter(|it| !it.executable)?;
         let pages =
-            data.offset & !(PAGE_SIZE as u64 - 1)..data.offset.saturating_add(data.file_size);
+            data.offset & !(page_size() as u64 - 1)..data.offset.saturating_add(data.file_size);
         let mapped = own().find(|it| it.writable && !it.shared && pages.contains(&it.offset))?;
         let bias = (mapped.range.start.wrapping_sub(mapped.offset))
             .wrapping_sub(data.address.wrapping_sub(data.offset));
@@ -82,13 +82,15 @@ impl LiveCode {
             }
             let memory = proc::read_memory(self.reader, Address(start), len as usize);
             // Breakpoints may be ours, or another tool's.
-            let differs = |(live, stored): (&u8, u8)| *live != stored && *live != BREAKPOINT;
-            if memory.iter().zip(elf.read_at(range.start, len)?).any(differs) {
+            let differs = |(live, stored): (&[u8], &[u8])| live != stored && live != BREAKPOINT;
+            let (stored, size) = (elf.read_at(range.start, len)?, BREAKPOINT.len());
+            if memory.chunks_exact(size).zip(stored.chunks_exact(size)).any(differs) {
                 return Some(CodeChange::Patched);
             }
-            let mut probed =
-                probes.iter().filter_map(|at| memory.get(at.checked_sub(range.start)? as usize));
-            probed.any(|&byte| byte != BREAKPOINT).then_some(CodeChange::NoBreakpoint)
+            let mut probed = probes
+                .iter()
+                .filter_map(|at| memory.get(at.checked_sub(range.start)? as usize..)?.get(..size));
+            probed.any(|bytes| bytes != BREAKPOINT).then_some(CodeChange::NoBreakpoint)
         })
     }
 }

@@ -25,7 +25,7 @@ impl LockSample {
         bytes: &[u8],
         lock: Address,
     ) -> Option<Self> {
-        let stack = Stack { base: registers.sp, bytes, live: None };
+        let stack = Stack::copied(&registers, bytes);
         let (mut frames, mut saved) = (Vec::new(), saved.map_or([None; _], |it| it.map(Some)));
         for _ in 0..=walk.steps.len() {
             let ip = Address(registers.ip.0.wrapping_sub(1));

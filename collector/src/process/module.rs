@@ -24,7 +24,7 @@ use super::{
     unwind::UnwindTable,
     wrappers::{self, Interposers},
 };
-use crate::{arch::code::Function, clock};
+use crate::{arch::Function, clock};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ModuleId(u64);
@@ -148,6 +148,16 @@ impl Module {
         self.name.starts_with("ld-musl") || self.name.starts_with("libc.musl")
     }
 
+    /// The size of glibc's `struct pthread`, which it exports for debuggers.
+    pub fn thread_descriptor_size(&self) -> Option<u16> {
+        let at = self.is_libc().then(|| self.symbol_address("_thread_db_sizeof_pthread"))??;
+        u32::from_ne_bytes(*self.bytes_at(at, 4)?.first_chunk()?).try_into().ok()
+    }
+
+    pub fn is_dynamic_program(&self) -> bool {
+        self.elf.as_ref().is_some_and(|it| it.interpreter.is_some())
+    }
+
     /// The address of a function or an object.
     pub fn symbol_address(&self, name: &str) -> Option<u64> {
         self.symbols().named(name).next().map(|it| it.address)
@@ -240,7 +250,7 @@ impl Module {
     pub(super) fn function(&self, address: u64) -> Option<Function> {
         const LONGEST: u64 = 1 << 20;
         let (start, len) = self.function_bounds(address)?;
-        Some(Function { start, code: self.elf.as_ref()?.read_at(start, len.min(LONGEST))? })
+        Some(Function::new(start, self.elf.as_ref()?.read_at(start, len.min(LONGEST))?))
     }
 
     /// The name of the static object that holds `address`.

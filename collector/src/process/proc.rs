@@ -19,7 +19,7 @@ use nix::{
 };
 
 use super::FileLocation;
-use crate::{arch::PAGE_SIZE, clock, text};
+use crate::{arch::SMALLEST_PAGE, clock, text};
 
 pub(super) fn path(pid: Pid, rest: &str) -> PathBuf {
     PathBuf::from(format!("/proc/{pid}/{rest}"))
@@ -222,7 +222,7 @@ pub fn read_memory(tid: Tid, address: Address, len: usize) -> Vec<u8> {
     let (mut at, end) = (address.0 as usize, (address.0 as usize).saturating_add(len));
     let mut pieces = Vec::new();
     while at < end {
-        let len = (PAGE_SIZE - at % PAGE_SIZE).min(end - at);
+        let len = (SMALLEST_PAGE - at % SMALLEST_PAGE).min(end - at);
         pieces.push(RemoteIoVec { base: at, len });
         at += len;
     }

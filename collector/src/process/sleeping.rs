@@ -30,12 +30,13 @@ fn sleep(pid: Pid, tid: Tid) -> Option<Sleep> {
     let words: Vec<_> = rest.split_whitespace().map(hex).collect::<Option<_>>()?;
     let (arguments, &[sp, ip]) = words.split_last_chunk::<2>()?;
     // An io_uring worker never leaves the kernel, and shows the call of the thread that made it.
-    let instruction = Address(ip.checked_sub(2)?);
+    let instruction = Address(ip.checked_sub(arch::SYSTEM_CALL.len() as u64)?);
     let Ok(arguments) = arguments.try_into() else {
         return Some(Sleep { number: None, arguments: [0; _], sp, ip });
     };
     // The number of a 32-bit call means something else.
-    let is_native = proc::read_memory(tid, instruction, 2) == arch::SYSTEM_CALL;
+    let is_native =
+        proc::read_memory(tid, instruction, arch::SYSTEM_CALL.len()) == arch::SYSTEM_CALL;
     let number = CallNumber(number.parse().ok().filter(|_| is_native)?);
     Some(Sleep { number: Some(number), arguments, sp, ip })
 }
@@ -74,7 +75,7 @@ pub fn wait_of(pid: Pid, tid: Tid, listed: Option<&ListedThread>) -> Option<Wait
         // Outside a call it is at its instruction, and the unwinder looks just before it.
         ip: Address(ip.wrapping_add(number.is_none().into())),
         sp: Address(sp),
-        bp: listed.map_or(Address(0), |it| it.registers.bp),
+        ..listed.map(|it| it.registers).unwrap_or_default()
     };
     let plain = |class, op| Wait {
         class,

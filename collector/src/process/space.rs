@@ -95,10 +95,10 @@ impl AddressSpace {
 
     /// Code of `module` is mapped at `code`, from `offset` in its file.
     pub fn map(&mut self, module: Arc<Module>, code: Range<u64>, offset: u64) {
-        const PAGE_MASK: u64 = crate::arch::PAGE_SIZE as u64 - 1;
+        let page_mask = crate::arch::page_size() as u64 - 1;
         let segments = module.elf.iter().flat_map(|elf| &elf.segments);
         let segment = segments.filter(|it| it.executable).find(|it| {
-            (it.offset & !PAGE_MASK..it.offset.saturating_add(it.file_size)).contains(&offset)
+            (it.offset & !page_mask..it.offset.saturating_add(it.file_size)).contains(&offset)
         });
         let shift = segment.map_or(0, |it| it.address.wrapping_sub(it.offset));
         self.insert(module, code.start.wrapping_sub(offset).wrapping_sub(shift), code);
@@ -149,7 +149,13 @@ impl AddressSpace {
     pub fn locate(&self, address: Address) -> Option<(&Arc<Module>, u64)> {
         let after = self.loaded.partition_point(|loaded| loaded.range.start <= address.0);
         let loaded = self.loaded[..after].last().filter(|it| it.range.contains(&address.0))?;
-        Some((&loaded.module, address.0.wrapping_sub(loaded.bias)))
+        let own = address.0.wrapping_sub(loaded.bias);
+        // The kernel fills the holes between the loader's segments, on arm64 often with the vDSO.
+        let is_mapped =
+            loaded.module.elf.as_ref().is_none_or(|elf| {
+                elf.segments.iter().any(|it| own.wrapping_sub(it.address) < it.size)
+            });
+        is_mapped.then_some((&loaded.module, own))
     }
 
     /// `returned` is for a uprobe, whose registers are as if its function had returned. With `live`,
@@ -165,7 +171,7 @@ impl AddressSpace {
     ) -> Origin {
         walk.steps.clear();
         walk.cut = false;
-        let stack = Stack { base: registers.sp, bytes: stack, live };
+        let stack = Stack { live, ..Stack::copied(&registers, stack) };
         let mut origin =
             Origin { purpose: returned.then_some(Purpose::PROBED), ..Origin::default() };
         let (mut search, mut in_libc) = (Search::new(&mut walk.callers), true);
@@ -186,6 +192,7 @@ impl AddressSpace {
             let Some(step) = frame.step.filter(|_| walk.steps.len() < MAX_FRAMES) else {
                 break End::Unknown;
             };
+            let step = step.after(walk.steps.last().map(|it| it.0));
             let Some(next) = step.take(registers, stack) else {
                 walk.cut = true;
                 break End::Unknown;
@@ -203,8 +210,9 @@ impl AddressSpace {
 
     pub fn trace(&mut self, mut registers: Registers, stack: &[u8]) -> Trace {
         const DEEPEST: usize = 128;
-        let stack = Stack { base: registers.sp, bytes: stack, live: None };
+        let stack = Stack::copied(&registers, stack);
         let mut trace = Trace { is_cut: true, ..Trace::default() };
+        let mut previous = None;
         for _ in 0..DEEPEST {
             let ip = Address(registers.ip.0.wrapping_sub(1));
             let step = match self.frame(ip) {
@@ -224,8 +232,8 @@ impl AddressSpace {
                     !self.locate(ip).is_some_and(|(it, at)| it.unwind().is_outermost(at));
                 break;
             };
-            let Some(next) = step.take(registers, stack) else { break };
-            registers = next;
+            let Some(next) = step.after(previous).take(registers, stack) else { break };
+            (registers, previous) = (next, Some(step));
         }
         trace
     }

@@ -1,13 +1,16 @@
 //! Steps from a frame to its caller by `.eh_frame`, over a copy of the top of the stack.
 
-use collector_common::{Address, ChainHash, Registers, Tid, UnwindRule, interpreter};
+use collector_common::{
+    Address, ChainHash, HAS_LINK_REGISTER, LinkRegister, Registers, Slots, Tid, UnwindRule,
+    interpreter,
+};
 use gimli::{
     BaseAddresses, CfaRule, EhFrame, EhFrameHdr, EndianSlice, FrameDescriptionEntry, LittleEndian,
     RegisterRule, UnwindContext, UnwindSection as _,
 };
 
 use super::{elf::Elf, proc};
-use crate::arch::{FRAME_POINTER, SAVED, STACK_POINTER};
+use crate::arch::{DWARF_VENDOR, FRAME_POINTER, SAVED, STACK_POINTER, strip_signature};
 
 type Slice<'a> = EndianSlice<'a, LittleEndian>;
 
@@ -19,6 +22,8 @@ pub struct Step {
     offset: i64,
     /// From there to the saved frame pointer.
     saved_frame_pointer: Option<i64>,
+    /// And to the return address, unless that is still in the link register.
+    saved_return_address: Option<i64>,
 }
 
 /// A copy of a stack, from `base` upwards.
@@ -30,7 +35,13 @@ pub struct Stack<'a> {
     pub live: Option<Tid>,
 }
 
-impl Stack<'_> {
+impl<'a> Stack<'a> {
+    /// The copy that was taken with these registers.
+    #[inline]
+    pub fn copied(registers: &Registers, bytes: &'a [u8]) -> Self {
+        Self { base: registers.stack_base(), bytes, live: None }
+    }
+
     #[inline]
     pub fn word(&self, address: u64) -> Option<Address> {
         let copied = || self.bytes.get(address.checked_sub(self.base.0)? as usize..)?.first_chunk();
@@ -41,46 +52,84 @@ impl Stack<'_> {
 
 impl Step {
     /// For code that is known to keep frame pointers.
-    pub const FRAME_POINTER: Self =
-        Self { from_frame_pointer: true, offset: 16, saved_frame_pointer: Some(-16) };
+    pub const FRAME_POINTER: Self = Self {
+        from_frame_pointer: true,
+        offset: 16,
+        saved_frame_pointer: Some(-16),
+        saved_return_address: Some(-8),
+    };
 
     /// For a function that has pushed nothing.
-    pub const LEAF: Self = Self { from_frame_pointer: false, offset: 8, saved_frame_pointer: None };
+    pub const LEAF: Self = Self {
+        from_frame_pointer: false,
+        offset: if HAS_LINK_REGISTER { 0 } else { 8 },
+        saved_frame_pointer: None,
+        saved_return_address: if HAS_LINK_REGISTER { None } else { Some(-8) },
+    };
 
     /// For a frame of HotSpot's interpreter: see [`UnwindRule::is_interpreted`].
-    pub const INTERPRETED: Self =
-        Self { from_frame_pointer: true, offset: 0, saved_frame_pointer: None };
+    pub const INTERPRETED: Self = Self { offset: 0, ..Self::FRAME_POINTER };
 
     /// For a frame of a fixed size, return address included, that begins by pushing the frame pointer.
     pub fn of_size(bytes: u32) -> Self {
         Self { from_frame_pointer: false, offset: bytes.into(), ..Self::FRAME_POINTER }
     }
 
+    /// This step, when `previous` came before it. On arm64 a frame pointer may lie anywhere in its
+    /// frame, so [`Step::FRAME_POINTER`] only guesses the stack pointer, which must then not be used.
+    #[inline]
+    pub fn after(self, previous: Option<Self>) -> Self {
+        match self.saved_frame_pointer {
+            Some(at)
+                if HAS_LINK_REGISTER
+                    && !self.from_frame_pointer
+                    && previous == Some(Self::FRAME_POINTER) =>
+            {
+                Self { from_frame_pointer: true, offset: at.saturating_neg(), ..self }
+            }
+            _ => self,
+        }
+    }
+
     /// The same step, for the probes to take.
     pub fn rule(&self, chain: ChainHash) -> Option<UnwindRule> {
-        let saved = self.saved_frame_pointer.unwrap_or(0).checked_neg()?.try_into().ok()?;
-        UnwindRule::step(chain, self.from_frame_pointer, self.offset.try_into().ok()?, saved)
+        if *self == Self::INTERPRETED {
+            return Some(UnwindRule::interpreted(chain));
+        }
+        let below = |at: Option<i64>| at.unwrap_or(0).checked_neg()?.try_into().ok();
+        let slots = Slots {
+            return_address: below(self.saved_return_address)?,
+            frame_pointer: below(self.saved_frame_pointer)?,
+        };
+        UnwindRule::step(chain, self.from_frame_pointer, self.offset.try_into().ok()?, slots)
     }
 
     /// `None` when the copy runs out.
     #[inline]
     pub fn take(&self, frame: Registers, stack: Stack<'_>) -> Option<Registers> {
+        let link = LinkRegister::UNKNOWN;
         if *self == Self::INTERPRETED {
             let at = |offset: u64| stack.word(frame.bp.0.wrapping_add(offset));
-            let sp = at(interpreter::CALLER_SP.wrapping_neg()).filter(|&it| it > frame.bp)?;
-            return Some(Registers { ip: at(8)?, sp, bp: at(0)? });
+            let (sp, bp) = (at(interpreter::CALLER_SP.wrapping_neg())?, at(0)?);
+            // On arm64 the frame may lie within the room that an interpreted caller has reserved.
+            (sp > frame.bp || HAS_LINK_REGISTER && bp > frame.bp).then_some(())?;
+            return Some(Registers { ip: strip_signature(at(8)?), sp, bp, link });
         }
         let base = if self.from_frame_pointer { frame.bp } else { frame.sp };
         // A frame pointer may lead to another stack, as from a thread's own to a goroutine's.
-        let is_ahead =
-            |&sp: &u64| sp > frame.sp.0 || self.from_frame_pointer && stack.live.is_some();
+        let is_ahead = |&sp: &u64| {
+            sp > frame.sp.0
+                || sp == frame.sp.0 && self.saved_return_address.is_none()
+                || self.from_frame_pointer && stack.live.is_some()
+        };
         let sp = base.0.checked_add_signed(self.offset).filter(is_ahead)?;
-        let saved = self.saved_frame_pointer.and_then(|at| stack.word(sp.checked_add_signed(at)?));
-        Some(Registers {
-            ip: stack.word(sp.checked_sub(8)?)?,
-            sp: Address(sp),
-            bp: saved.unwrap_or(frame.bp),
-        })
+        let saved = |at| stack.word(sp.checked_add_signed(at)?);
+        let ip = match self.saved_return_address {
+            Some(at) => strip_signature(saved(at)?),
+            None => Some(frame.link.get()).filter(|it| it.0 != 0)?,
+        };
+        let bp = self.saved_frame_pointer.and_then(saved).unwrap_or(frame.bp);
+        Some(Registers { ip, sp: Address(sp), bp, link })
     }
 }
 
@@ -108,7 +157,9 @@ impl UnwindTable {
     }
 
     fn section(&self) -> EhFrame<Slice<'_>> {
-        EhFrame::new(&self.frames, LittleEndian)
+        let mut section = EhFrame::new(&self.frames, LittleEndian);
+        section.set_vendor(DWARF_VENDOR);
+        section
     }
 
     fn read_index(&self, elf: &Elf) -> Option<Vec<(u64, usize)>> {
@@ -168,7 +219,9 @@ impl UnwindTable {
             let row =
                 entry.unwind_info_for_address(&self.section(), &self.bases, &mut context, address);
             let returns = row.map(|row| row.register(entry.cie().return_address_register()));
-            matches!(returns, Ok(None | Some(RegisterRule::Undefined)))
+            // With no rule, a link register still holds it.
+            matches!(returns, Ok(Some(RegisterRule::Undefined)))
+                || returns == Ok(None) && !HAS_LINK_REGISTER
         })
     }
 
@@ -190,9 +243,13 @@ impl UnwindTable {
             .unwind_info_for_address(&self.section(), &self.bases, &mut context, address)
             .ok()?;
         let &CfaRule::RegisterAndOffset { register, offset } = row.cfa() else { return None };
-        let returns = row.register(entry.cie().return_address_register());
-        let known = register == STACK_POINTER || register == FRAME_POINTER;
-        (known && returns == Some(RegisterRule::Offset(-8))).then(|| Step {
+        let saved_return_address = match row.register(entry.cie().return_address_register()) {
+            Some(RegisterRule::Offset(at)) if HAS_LINK_REGISTER || at == -8 => Some(at),
+            None | Some(RegisterRule::SameValue) if HAS_LINK_REGISTER => None,
+            _ => return None,
+        };
+        (register == STACK_POINTER || register == FRAME_POINTER).then(|| Step {
+            saved_return_address,
             from_frame_pointer: register == FRAME_POINTER,
             offset,
             saved_frame_pointer: match row.register(FRAME_POINTER) {

@@ -29,7 +29,7 @@ pub fn trace(
 ) -> Trace {
     const DEEPEST: usize = 256;
     let mut trace = Trace { calls: Vec::new(), starts_unmapped: false, is_cut: true };
-    let mut registers = sample.registers;
+    let (mut registers, mut previous) = (sample.registers, None);
     for depth in 0..DEEPEST {
         let ip = Address(registers.ip.0.wrapping_sub(1));
         let step = if let Some((step, is_own)) = space.step_at(ip)
@@ -48,8 +48,11 @@ pub fn trace(
             trace.starts_unmapped |= depth == 0 && !sample.stack.bytes.is_empty();
             (depth == 0).then_some(Step::FRAME_POINTER)
         };
-        let Some(next) = step.and_then(|it| it.take(registers, sample.stack)) else { break };
-        registers = next;
+        let Some(next) = step.and_then(|it| it.after(previous).take(registers, sample.stack))
+        else {
+            break;
+        };
+        (registers, previous) = (next, step);
     }
     trace
 }

@@ -143,6 +143,8 @@ pub struct Placement {
     pub pid: collector_common::Pid,
     pub bias: u64,
     pub has_musl: bool,
+    /// How far below the thread pointer glibc's `struct pthread` begins, if that is known.
+    pub descriptor_offset: Option<u16>,
 }
 
 /// Makes a process's runtime, or says why it gets only the native view.

@@ -236,7 +236,7 @@ impl CallSites {
         let StackSample { bytes, registers, .. } = *stack;
         let origin = self.walk_frames(space, stack, Some(stack.tid));
         let top = bytes.get(..SHALLOW_STACK).unwrap_or(bytes);
-        let is_unchanged = cx.proc.read_memory(stack.tid, registers.sp, top.len()) == top;
+        let is_unchanged = cx.proc.read_memory(stack.tid, registers.stack_base(), top.len()) == top;
         (self.walk.whole && is_unchanged).then(|| self.store_site(cx, space, origin).0)
     }
 

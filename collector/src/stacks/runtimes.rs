@@ -6,6 +6,7 @@ use collector_common::{Address, InnerTid, Nanos, Pid, RuntimeFrame, ThreadContex
 use hashbrown::HashMap;
 
 use crate::{
+    arch::IS_DESCRIPTOR_BELOW_THREAD_POINTER,
     component::Context,
     event::{Sampled, StackSample},
     instrument::RuntimeWait,
@@ -63,10 +64,23 @@ impl Runtimes {
             Some((self.detected.entry(module.id).or_insert_with(|| detect(module)).clone()?, bias))
         })?;
         let has_musl = space.modules().any(|it| it.is_musl());
-        let started = (detected.start)(Placement { pid, bias, has_musl }).and_then(|it| {
-            let has_room = !it.names_call_sites() || cx.kernel.set_runtime(pid, Some(it.layout()));
-            if has_room { Ok(it) } else { Err("the probes have no room for more processes") }
-        });
+        let descriptor_offset = if IS_DESCRIPTOR_BELOW_THREAD_POINTER {
+            // The loader has yet to map the library that tells.
+            let has_libc = has_musl
+                || space
+                    .modules()
+                    .any(|it| it.name.starts_with("libc.") || it.name.starts_with("libc-"));
+            (has_libc || !space.modules().any(|it| it.is_dynamic_program())).then_some(())?;
+            space.modules().find_map(|it| it.thread_descriptor_size())
+        } else {
+            Some(0)
+        };
+        let started = (detected.start)(Placement { pid, bias, has_musl, descriptor_offset })
+            .and_then(|it| {
+                let has_room =
+                    !it.names_call_sites() || cx.kernel.set_runtime(pid, Some(it.layout()));
+                if has_room { Ok(it) } else { Err("the probes have no room for more processes") }
+            });
         let mut all = BTreeMap::clone(&cx.store.runtimes.load());
         *all.entry(detected.info(started.as_ref().err().copied())).or_default() += 1;
         cx.store.runtimes.store(Arc::new(all));
@@ -147,7 +161,7 @@ impl Runtimes {
     ) -> Option<R> {
         let sample = Sample {
             registers: stack.registers,
-            stack: Stack { base: stack.registers.sp, bytes: stack.bytes, live: None },
+            stack: Stack::copied(&stack.registers, stack.bytes),
             frames,
             is_interrupted: stack.is_interrupted,
         };

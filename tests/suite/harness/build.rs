@@ -8,21 +8,22 @@ use std::{
     sync::LazyLock,
 };
 
-use super::{Lab, announce, source, succeed};
+use super::{Lab, announce, arch, source, succeed};
 
 /// The flags that build a program with lines to run on the glibc of Debian's testing suite, if
 /// `cargo xtask glibc` has unpacked it. CI goes on without it, since that suite moves.
 pub fn newest_glibc() -> Option<&'static [&'static str]> {
     static FLAGS: LazyLock<Option<[&str; 2]>> = LazyLock::new(|| {
         let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
-        let directory = target.join("debian-testing/glibc/usr/lib/x86_64-linux-gnu");
+        let directory = target.join("debian-testing/glibc/usr").join(arch::LIBRARIES);
         if !directory.exists() {
             announce("SKIPPED the builds for the newest glibc: they need `cargo xtask glibc`");
             return None;
         }
         let flag = format!(
-            "-Wl,-rpath={0},--dynamic-linker={0}/ld-linux-x86-64.so.2",
-            directory.display()
+            "-Wl,-rpath={},--dynamic-linker={}",
+            directory.display(),
+            directory.join(Path::new(arch::LOADER).file_name().unwrap()).display()
         );
         Some(["-g", flag.leak()])
     });
@@ -46,8 +47,8 @@ impl Lab {
         // Not in this process: a fork in another thread would keep the file open for writing.
         if !self.command("cp").arg(&kept).arg(output).output().unwrap().status.success() {
             succeed(compiler);
-            // A guest cannot write there.
-            let draft = kept.with_extension("draft");
+            // A guest may be unable to write there.
+            let draft = kept.with_added_extension(self.directory.path().file_name().unwrap());
             let _ = fs::copy(self.path(output), &draft).and_then(|_| fs::rename(draft, kept));
         }
     }

@@ -1,6 +1,7 @@
 //! What the tests share. Every process that they start is killed when its owner is dropped.
 
 mod agent;
+pub mod arch;
 mod build;
 mod puppet;
 

@@ -7,6 +7,8 @@ use std::{
     process::{ChildStdout, Command, Stdio},
 };
 
+use nix::libc::{SYS_read, SYS_readv};
+
 use super::{Agent, Lab, Running, eventually, workspace};
 
 pub fn source(file: &str) -> PathBuf {
@@ -102,7 +104,9 @@ impl Puppet {
     fn await_idle(&self) {
         let call = format!("/proc/{}/syscall", self.pid());
         // musl reads with readv.
-        let reads = |call: String| call.starts_with("0 0x0 ") || call.starts_with("19 0x0 ");
+        let reads = |call: String| {
+            [SYS_read, SYS_readv].iter().any(|it| call.starts_with(&format!("{it} 0x0 ")))
+        };
         eventually("the puppet reads", || reads(fs::read_to_string(&call).unwrap()));
     }
 

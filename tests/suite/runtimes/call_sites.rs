@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use serde_json::Value;
 
 use crate::{
-    harness::{Lab, Running, eventually, site, source},
+    harness::{Lab, Running, arch::IS_ARM64, eventually, site, source},
     stacks::{on_file, sites},
 };
 
@@ -84,14 +84,17 @@ fn calls_from_go_into_c() {
     assert_eq!(sites(&tables, &on_file("once", "sync")), [at("once")]);
     assert_eq!(sites(&tables, &on_file("twice", "chsize")), ["C.ftruncate"]);
 
-    // While it runs, the goroutine's stack tells which of several lines it is.
+    // While it runs, the goroutine's stack tells which of several lines it is. On arm64 no frame
+    // pointer leads there.
+    let [read, nap] =
+        if IS_ARM64 { ["C.read", "C.usleep"].map(Value::from) } else { ["read", "nap"].map(at) };
     let program = Running(lab.command("./foreign").arg("forever").spawn().unwrap());
     let agent = lab.attach(program.0.id(), &[]);
     eventually("the read has its line", || {
         let blocked = "SELECT SOURCE FROM events_waits_current WHERE OPERATION = 'read'";
-        agent.rows(blocked).as_array().unwrap().iter().any(|row| row[0] == at("read"))
+        agent.rows(blocked).as_array().unwrap().iter().any(|row| row[0] == read)
     });
     eventually("the sleeps have theirs", || {
-        sites(&agent, "EVENT_NAME LIKE '%/sleep'").contains(&at("nap"))
+        sites(&agent, "EVENT_NAME LIKE '%/sleep'").contains(&nap)
     });
 }

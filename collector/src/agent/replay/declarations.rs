@@ -6,7 +6,7 @@ use collector_common::{Class, Loss, Slot, Waiting};
 use object::{Object as _, ObjectSection as _, ObjectSymbol as _, SymbolKind};
 
 use super::Replay;
-use crate::{agent::components::DECLARATIONS, probe::fake::OBJECT};
+use crate::{agent::components::DECLARATIONS, arch::OBJECT};
 
 #[test]
 fn every_program_in_the_object_is_declared() {

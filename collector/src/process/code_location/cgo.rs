@@ -5,15 +5,17 @@
 use std::sync::Arc;
 
 use super::CallLocation;
-use crate::process::{symbols::Symbol, wrappers::go};
+use crate::{
+    arch::Function,
+    process::{symbols::Symbol, wrappers::go},
+};
 
 /// More than this and the search is given up.
 const MOST_CALLS: usize = 64;
 const MOST_CODE: u64 = 256 << 20;
 const CHUNK: u64 = 1 << 20;
-
-const CALL: u8 = 0xe8;
-const CALL_SIZE: usize = 5;
+/// For a call that begins in one chunk and ends in the next.
+const OVERLAP: u64 = 4;
 
 impl CallLocation {
     /// In a stub that cgo has generated: the line that calls it, else `C.name`.
@@ -50,16 +52,10 @@ impl CallLocation {
         let mut calls = Vec::new();
         for offset in (0..text.size).step_by(CHUNK as usize) {
             let start = text.address.wrapping_add(offset);
-            let code =
-                elf.read_at(start, (CHUNK + CALL_SIZE as u64 - 1).min(text.size - offset))?;
-            for (at, &[opcode, ref distance @ ..]) in code.array_windows::<CALL_SIZE>().enumerate()
-            {
-                let next = start.wrapping_add((at + CALL_SIZE) as u64);
-                let target = next.wrapping_add_signed(i32::from_le_bytes(*distance).into());
-                if opcode == CALL && targets.contains(&target) {
-                    calls.push(next.wrapping_sub(1));
-                }
-            }
+            let code = elf.read_at(start, (CHUNK + OVERLAP).min(text.size - offset))?;
+            let chunk = Function::new(start, code);
+            calls
+                .extend(chunk.scan_for_calls().filter(|it| targets.contains(&it.1)).map(|it| it.0));
             (calls.len() <= MOST_CALLS).then_some(())?;
         }
         Some(calls)

@@ -1,14 +1,16 @@
 //! The functions of its own module that a function calls, jumps to or takes the address of.
 
 use hashbrown::HashMap;
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, OpKind};
 use object::{
     LittleEndian as LE,
     elf::{Rela64, Sym64},
     read::elf::Sym as _,
 };
 
-use crate::process::{Module, elf::Elf};
+use crate::{
+    arch::{Function, code::Operand},
+    process::{Module, elf::Elf},
+};
 
 pub struct Reference {
     /// The start of a function.
@@ -22,10 +24,6 @@ pub struct References<'a> {
     elf: &'a Elf,
     /// The slots of the GOT that name a symbol of the module's own, each with that symbol's address.
     slots: HashMap<u64, u64>,
-}
-
-fn decode(code: &[u8], start: u64) -> impl Iterator<Item = Instruction> {
-    Decoder::with_ip(64, code, start, DecoderOptions::NONE).into_iter()
 }
 
 fn own_slots(elf: &Elf) -> Option<HashMap<u64, u64>> {
@@ -53,41 +51,29 @@ impl<'a> References<'a> {
     /// Those of the function at `start`, and the size of its code.
     pub fn of(&self, start: u64) -> Option<(Vec<Reference>, usize)> {
         let function = self.module.function(start)?;
-        let reference = |instruction: Instruction| {
-            let target = self.target(&instruction)?;
+        let reference = |operand: Operand| {
+            let target = self.target(operand)?;
             let is_within = target.wrapping_sub(function.start) < function.code.len() as u64;
             let (to, _) = (!is_within).then(|| self.module.function_bounds(target))??;
-            let is_tail_call = matches!(
-                instruction.flow_control(),
-                FlowControl::UnconditionalBranch
-                    | FlowControl::ConditionalBranch
-                    | FlowControl::IndirectBranch
-            );
+            let is_tail_call = operand.is_jump;
             // A jump may enter the cold part of a function anywhere.
             (is_tail_call || to == target).then_some(Reference { to, is_tail_call })
         };
-        let found = decode(&function.code, function.start).filter_map(reference).collect();
+        let found = function.operands().filter_map(reference).collect();
         Some((found, function.code.len()))
     }
 
-    /// The address that an instruction names, followed through the PLT and the GOT.
-    fn target(&self, instruction: &Instruction) -> Option<u64> {
+    /// Follows it through the PLT and the GOT.
+    fn target(&self, Operand { address, is_memory, .. }: Operand) -> Option<u64> {
         const STUB_SIZE: u64 = 16;
-        if instruction.is_ip_rel_memory_operand() {
-            let address = instruction.ip_rel_memory_address();
+        if is_memory {
             return Some(self.slots.get(&address).copied().unwrap_or(address));
         }
-        let address = match (instruction.op0_kind(), instruction.op1_kind()) {
-            (OpKind::NearBranch64, _) => instruction.near_branch_target(),
-            // How code that is not position-independent takes an address.
-            (_, OpKind::Immediate32 | OpKind::Immediate32to64) => instruction.immediate(1),
-            _ => return None,
-        };
         if !self.elf.is_in_plt(address) {
             return Some(address);
         }
         let stub = (!self.slots.is_empty()).then(|| self.elf.read_at(address, STUB_SIZE))??;
-        let jump = decode(&stub, address).find(Instruction::is_ip_rel_memory_operand)?;
-        self.slots.get(&jump.ip_rel_memory_address()).copied()
+        let slot = Function::new(address, stub).operands().find(|it| it.is_memory)?;
+        self.slots.get(&slot.address).copied()
     }
 }

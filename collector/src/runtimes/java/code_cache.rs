@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 
 use super::{methods::Method, structs::Vm};
 use crate::{
+    arch,
     process::{Stack, Step},
     runtimes::mixed_stack::JitFrame,
 };
@@ -144,7 +145,8 @@ impl CodeCache {
         let is_complete = position != Position::Interrupted
             || (0..offset)
                 .contains(&vm.get::<i16>(blob, "CodeBlob::_frame_complete_offset")?.into());
-        let step = words.filter(|_| is_complete).map(|it| Step::of_size(8 * it));
+        let pushed = arch::pushed_for_call(|| vm.memory.get(ip, 0));
+        let step = words.filter(|_| is_complete).map(|it| Step::of_size(8 * it + pushed));
         if !name.ends_with("nmethod") {
             return Some(Code::Other(unnamed(step, false), None));
         }

@@ -18,8 +18,8 @@ use self::{
     objects::Objects,
 };
 use super::{
-    Basis, Detected, NativeSite, Placement, Runtime, Sample, Thread, Trace, UNKNOWN_VERSION, View,
-    leading_number, mixed_stack,
+    Basis, Detected, Memory, NativeSite, Placement, Runtime, Sample, Thread, Trace,
+    UNKNOWN_VERSION, View, leading_number, mixed_stack,
 };
 use crate::{
     arch::PTHREAD_TID,
@@ -43,6 +43,8 @@ pub struct Python {
     /// That holds the interpreter.
     module: Option<ModuleId>,
     frames: Frames,
+    /// See [`Placement::descriptor_offset`].
+    descriptor_offset: u16,
 }
 
 pub(super) fn detect(module: &Module) -> Option<Detected> {
@@ -69,9 +71,15 @@ pub(super) fn detect(module: &Module) -> Option<Detected> {
         } else if at.has_musl {
             return Err("it runs on musl, and its threads are found by glibc's layout");
         }
+        let descriptor_offset = at
+            .descriptor_offset
+            .ok_or("its C library does not say how large a `struct pthread` is")?;
         let python = minor.and_then(|it| Python::new(it, code_type.wrapping_add(at.bias)));
-        Ok(Box::new(Python { module: Some(id), ..python.ok_or(UNKNOWN_VERSION)? })
-            as Box<dyn Runtime>)
+        Ok(Box::new(Python {
+            module: Some(id),
+            descriptor_offset,
+            ..python.ok_or(UNKNOWN_VERSION)?
+        }) as Box<dyn Runtime>)
     };
     Some(Detected {
         name: "CPython",
@@ -83,20 +91,31 @@ pub(super) fn detect(module: &Module) -> Option<Detected> {
 impl Python {
     /// `code_type` is the address of `PyCode_Type`.
     pub fn new(minor: u8, code_type: u64) -> Option<Self> {
-        Some(Self { layout: Layout::of(minor)?, module: None, frames: Frames::new(code_type) })
+        Some(Self {
+            layout: Layout::of(minor)?,
+            module: None,
+            frames: Frames::new(code_type),
+            descriptor_offset: 0,
+        })
+    }
+
+    fn pthread_of(&self, thread: Thread<'_>) -> u64 {
+        thread.ids.thread_pointer.0.wrapping_sub(self.descriptor_offset.into())
+    }
+
+    /// The `PyThreadState` of a `pthread_t`.
+    fn state_of(&self, memory: Memory<'_>, pthread: u64) -> Option<u64> {
+        let mut states = (0..KEYS_SEARCHED)
+            .filter_map(|key| memory.pointer(pthread, FIRST_KEY + key * KEY_SIZE));
+        states.find(|&it| memory.pointer(it, self.layout.thread_id.into()) == Some(pthread))
     }
 
     /// The addresses of the thread's frames as they are now, innermost first.
-    fn live_frames<'a>(
-        &self,
-        Thread { memory, ids }: Thread<'a>,
-    ) -> impl Iterator<Item = u64> + use<'a> {
+    fn live_frames<'a>(&self, thread: Thread<'a>) -> impl Iterator<Item = u64> + use<'a> {
         const DEEPEST: usize = 2048;
-        let (Layout { thread_id, frame: (first, second), previous, .. }, own) =
-            (self.layout, ids.thread_pointer.0);
-        let mut states =
-            (0..KEYS_SEARCHED).filter_map(|key| memory.pointer(own, FIRST_KEY + key * KEY_SIZE));
-        let state = states.find(|&it| memory.pointer(it, thread_id.into()) == Some(own));
+        let (Layout { frame: (first, second), previous, .. }, memory) =
+            (self.layout, thread.memory);
+        let state = self.state_of(memory, self.pthread_of(thread));
         let follow = move |at: u64, offset: u16| memory.pointer(at, offset.into());
         let innermost = state.and_then(|it| [first].into_iter().chain(second).try_fold(it, follow));
         std::iter::successors(innermost, move |&at| follow(at, previous)).take(DEEPEST)
@@ -157,6 +176,7 @@ impl Runtime for Python {
             previous,
             identity: [self.layout.first_line, self.layout.name],
             spare_bits: if self.layout.minor <= 10 { 32 } else { 0 },
+            descriptor_offset: self.descriptor_offset,
             ..RuntimeLayout::default()
         }
     }
@@ -255,9 +275,7 @@ impl Runtime for Python {
         memory.get::<u32>(gil, IS_LOCKED).filter(|&it| it == 1)?;
         let holder =
             memory.pointer(memory.pointer(gil, LAST_HOLDER)?, self.layout.thread_id.into())?;
-        // A `struct pthread` begins with its own address.
-        (memory.pointer(holder, 0)? == holder && holder != thread.ids.thread_pointer.0)
-            .then_some(())?;
+        self.state_of(memory, holder).filter(|_| holder != self.pthread_of(thread))?;
         memory.get(holder, PTHREAD_TID)
     }
 

@@ -1,6 +1,6 @@
 //! A thread's open calls of the user's functions.
 //!
-//! A call is identified by its return address and where that lies on the stack. An exception, a
+//! A call is identified by its return address and the stack pointer at its entry. An exception, a
 //! `longjmp` or a tail call to unprobed code passes no exit probe. So a call is also over once its
 //! return address has been overwritten, or its thread's stack pointer is seen a little above it. Far
 //! above it, the thread is taken to be on another fiber's stack.

@@ -4,10 +4,11 @@
 //! stages and statements, and NESTING_EVENT_ID for the events within them.
 
 mod calls;
+mod return_address;
 
 use std::sync::Arc;
 
-use collector_common::{Address, ClassSet, Loss, Op, PointFlags, Span, Tid};
+use collector_common::{ClassSet, Loss, Op, PointFlags, Span, Tid};
 use hashbrown::HashMap;
 
 use self::calls::{Call, Function, OpenCalls};
@@ -15,6 +16,7 @@ use crate::{
     component::{Context, Declaration, Role, TaskChange, TaskListener},
     event::{FunctionEvent, StackSample},
     instrument::{GapCause, Spec, Tier},
+    process::Stack,
     store::{Counter, EventId, Gap, Handle, InProgress, Observed, Writer},
     text,
 };
@@ -33,11 +35,6 @@ pub struct Functions {
     /// In the order of `specs`.
     functions: Vec<Function>,
     calls: HashMap<Tid, OpenCalls>,
-}
-
-/// `None` if the thread's memory cannot be read.
-fn is_return_address_intact(cx: &Context, entry: &Span) -> Option<bool> {
-    cx.proc.read::<Address>(entry.tid, entry.sp).map(|word| word == entry.returns_to)
 }
 
 impl Functions {
@@ -60,12 +57,9 @@ impl Functions {
         stack: &StackSample<'_>,
     ) -> Option<(Tier, EventId)> {
         let (open, sp) = (self.calls.get_mut(&tid)?, stack.registers.sp);
+        let copy = Stack::copied(&stack.registers, stack.bytes);
         open.abandon(&mut cx.writer, &mut self.functions, |entry| {
-            let word = stack
-                .bytes
-                .get(entry.sp.0.wrapping_sub(sp.0) as usize..)
-                .and_then(<[u8]>::first_chunk);
-            word.is_some_and(|word| u64::from_ne_bytes(*word) != entry.returns_to.0)
+            return_address::is_in_copy(entry, &stack.registers, copy) == Some(false)
         });
         open.arrive(&mut cx.writer, &mut self.functions, sp)
     }
@@ -140,7 +134,7 @@ impl Functions {
     /// The entries of the open calls whose return addresses have been overwritten.
     pub fn overwritten_calls(&self, cx: &Context) -> Vec<Span> {
         let entries = self.calls.values().flat_map(|open| &open.calls).map(|call| call.entry);
-        entries.filter(|entry| is_return_address_intact(cx, entry) == Some(false)).collect()
+        entries.filter(|entry| return_address::is_in_memory(cx, entry) == Some(false)).collect()
     }
 
     /// Counts those of the calls that are still open, with no time.
@@ -156,7 +150,7 @@ impl Functions {
     }
 
     pub fn publish_untimed_calls(&mut self, cx: &Context) {
-        const TAIL_CALL: &str = "It can end in a tail call to another module or through a pointer, where no probe sees it return. These calls count, but have no time";
+        const TAIL_CALL: &str = "It can end in a tail call to another module or through a pointer, or in a return that cannot be probed, so no probe sees it end. These calls count, but have no time";
         const NO_RETURN: &str = "It was left by an exception, a longjmp, or the end of its thread or program. These calls count, but have no time";
         for (function, spec) in self.functions.iter_mut().zip(self.specs.iter()) {
             for (cause, detail, (count, pid)) in [
@@ -179,7 +173,7 @@ impl Functions {
         let (mut rows, now) = (Vec::new(), cx.kernel.now());
         for open in self.calls.values() {
             for call in open.calls.iter().filter(|call| call.entry.sp >= open.sp) {
-                if is_return_address_intact(cx, &call.entry) != Some(true) {
+                if return_address::is_in_memory(cx, &call.entry) != Some(true) {
                     continue;
                 }
                 let times = call.observed.times.map(|(start, _)| (start, now));

@@ -1,16 +1,20 @@
 //! All that the probes know of x86-64.
 
-use aya_ebpf::{bindings::pt_regs, helpers::generated};
-use collector_common::{Address, Registers, SavedRegisters};
+use aya_ebpf::bindings::pt_regs;
+use collector_common::{Address, LinkRegister, Registers, SavedRegisters};
 
 use crate::{
-    kernel::{offset, opaque},
+    kernel::{barrier, offset, opaque, read_user},
     task::Task,
 };
 
+pub const SYS_POLL: u64 = 7;
+pub const SYS_NANOSLEEP: u64 = 35;
+pub const SYS_FUTEX: u64 = 202;
+
 /// Registers that the verifier lets us load directly.
 #[derive(Clone, Copy)]
-pub struct Regs(*const pt_regs);
+pub struct Regs(pub(super) *const pt_regs);
 
 macro_rules! register {
     ($regs:expr, $name:ident) => {
@@ -21,20 +25,6 @@ macro_rules! register {
 }
 
 impl Regs {
-    /// # Safety
-    ///
-    /// `regs` must be a `pt_regs` pointer that the kernel handed to this program.
-    pub unsafe fn new(regs: *const pt_regs) -> Self {
-        Self(regs)
-    }
-
-    /// As they were when the thread entered the kernel.
-    #[inline(always)]
-    pub fn of(task: Task) -> Self {
-        // SAFETY: the helper is given a task, and gives its registers.
-        Self(unsafe { generated::bpf_task_pt_regs(task.0.as_ptr()) } as _)
-    }
-
     /// A system call's argument. They are still in place when the call returns.
     #[inline(always)]
     pub fn arg(self, number: u8) -> u64 {
@@ -89,11 +79,6 @@ impl Regs {
         register!(self, orig_rax)
     }
 
-    /// False after an exception or an interrupt.
-    pub fn is_from_call(self) -> bool {
-        self.call_number() as i64 >= 0
-    }
-
     /// Whether the call is yet to get its result, so that the thread is not on its way out.
     pub fn is_unfinished(self) -> bool {
         const ENOSYS: i64 = 38;
@@ -105,11 +90,10 @@ impl Regs {
         register!(self, cs) & PRIVILEGE_LEVEL != 0
     }
 
-    /// The frame with its `ip` past the start of the current instruction, as after a call.
+    /// At a function's entry or at its return.
     #[inline(always)]
-    pub fn interrupted_frame(self) -> Registers {
-        let frame = self.frame();
-        Registers { ip: Address(frame.ip.0 + u64::from(!self.is_from_call())), ..frame }
+    pub fn return_address(self) -> Address {
+        read_user(register!(self, rsp)).0
     }
 
     #[inline(always)]
@@ -118,6 +102,7 @@ impl Regs {
             ip: Address(register!(self, rip)),
             sp: Address(register!(self, rsp)),
             bp: Address(register!(self, rbp)),
+            link: LinkRegister::UNKNOWN,
         }
     }
 }
@@ -130,32 +115,33 @@ pub fn is_32_bit_call(task: Task, number: u64) -> bool {
     task.0.load::<u32>(offset!(task_status)) & TS_COMPAT != 0 || number / X32_BIT == 1
 }
 
-/// The call that `restart_syscall` resumes. Its arguments are still in the registers, and the
-/// kernel's `restart_block` begins with the first of them for a futex or a poll.
+/// A return address as the unwinder knows it.
 #[inline(always)]
-pub fn resumed_call(task: Task, regs: Regs) -> u64 {
-    const SYS_POLL: u64 = 7;
-    const SYS_NANOSLEEP: u64 = 35;
-    const SYS_FUTEX: u64 = 202;
-    let [pointer, rest]: [u64; 2] = task.0.plain().read(offset!(task_restart));
-    if pointer != regs.arg(0) || pointer < PAGE_SIZE {
-        return SYS_NANOSLEEP;
-    }
-    // A futex's flags, which say that it has a timeout, lie where a poll has 0 or 1.
-    if rest >> u32::BITS > 1 { SYS_FUTEX } else { SYS_POLL }
+pub fn strip_signature(address: Address) -> Address {
+    address
 }
 
-/// Whether a page fault's error code says that it came from a write.
-pub fn is_write_fault(code: u64) -> bool {
-    code & 2 != 0
+/// Whether a thread, now in `frame`, is still in the call that it entered at `sp`.
+#[inline(always)]
+pub fn is_in_call(frame: &Registers, sp: Address, returns_to: Address) -> bool {
+    frame.sp <= sp && read_user::<u64>(sp.0).0 == returns_to.0
 }
 
-pub const PAGE_SIZE: u64 = 4096;
-/// The smallest that any configuration has.
-pub const KERNEL_STACK_SIZE: u64 = 4 * PAGE_SIZE;
+/// Other CPUs see the stores before it ahead of those after it. The processor keeps that order itself.
+#[inline(always)]
+pub fn store_fence(_: &mut u64) {
+    barrier();
+}
 
-/// The sizes of the C library's locks, which are the same in glibc and musl.
-pub const MUTEX_SIZE: u64 = 40;
-pub const RWLOCK_SIZE: u64 = 56;
-pub const COND_SIZE: u64 = 48;
-pub const SEM_SIZE: u64 = 32;
+/// Declares the program on a user-mode page fault, which calls `$note(address, may_be_read)`.
+macro_rules! page_fault_program {
+    ($note:ident) => {
+        #[aya_ebpf::macros::btf_tracepoint(function = "page_fault_user")]
+        fn page_fault_user(context: aya_ebpf::programs::BtfTracePointContext) -> i32 {
+            const WRITE: u64 = 2;
+            $note(context.arg(0), context.arg::<u64>(2) & WRITE == 0);
+            0
+        }
+    };
+}
+pub(crate) use page_fault_program;

@@ -1,0 +1,100 @@
+//! Which tests each guest runs.
+
+use std::{ffi::OsString, path::Path, process::Command};
+
+use anyhow::{Result, ensure};
+
+use crate::shell::output;
+
+/// These try the agent or a peer, and not the kernel, and emulation is slow.
+const LEFT_OUT: &[&str] = &[
+    "actors::",
+    "commands::",
+    "config::",
+    "dialect::",
+    "errors::",
+    "functions::a_m",
+    "gaps::a_",
+    "gaps::i",
+    "gaps::probes_",
+    "history::",
+    "integrations::",
+    "limits::",
+    "manual::",
+    "mariadb::",
+    "runtimes::",
+    "score::",
+    "sizing::",
+    "stacks::other_builds::",
+    "stacks::split_dwarf::",
+    "stacks::wrappers::",
+    "states::views::",
+    "table_stats::",
+    "why::a_",
+    "why::the_",
+    "a_hundred_thousand_threads",
+];
+
+/// Those that depend most on the kernel's version. Each of the others runs in one guest.
+const IN_EVERY_GUEST: &[&str] = &[
+    "encodings::",
+    "preemption::",
+    "sleeps::each_call",
+    "states::a_starved",
+    "states::a_throttled",
+    "why::each_sleep",
+];
+
+/// Of those left out, the ones that depend on the architecture. A foreign one has no other run.
+const KEPT_IF_FOREIGN: &[&str] = &[
+    "functions::a_m",
+    "gaps::",
+    "history::what_earlier",
+    "runtimes::call_sites::calls_from_go",
+    "runtimes::call_sites::gos_",
+    "runtimes::go::",
+    "runtimes::heap::in_cpp",
+    "runtimes::java::",
+    "runtimes::postgres::",
+    "runtimes::python::",
+];
+
+/// All that `--short` runs. They need no more than a C compiler.
+const SHORT: &[&str] =
+    &["frames::", "encodings::every", "history::what_earlier", "sleeps::each_call"];
+
+pub struct Selection<'a> {
+    pub filter: &'a [OsString],
+    pub is_foreign: bool,
+    pub is_short: bool,
+}
+
+impl Selection<'_> {
+    /// The names for each of the guests. `tests` is this machine's build, which has the same tests.
+    pub fn share_out(&self, tests: &Path, guests: usize) -> Result<Vec<Vec<String>>> {
+        let listed =
+            output(Command::new(tests).args(["--list", "--format=terse"]).args(self.filter));
+        let listed = listed.unwrap_or_default();
+        let names = listed.lines().filter_map(|it| it.strip_suffix(": test"));
+        let names: Vec<_> = names.filter(|name| self.includes(name)).collect();
+        ensure!(!names.is_empty(), "no test for the guests matches");
+        let is_own = |at: usize, name: &str, guest: usize| {
+            !self.filter.is_empty()
+                || at % guests == guest
+                || !self.is_short && IN_EVERY_GUEST.iter().any(|it| name.starts_with(it))
+        };
+        let share = |guest| {
+            let own = names.iter().enumerate().filter(|(at, name)| is_own(*at, name, guest));
+            own.map(|(_, name)| name.to_string()).collect()
+        };
+        Ok((0..guests).map(share).collect())
+    }
+
+    fn includes(&self, name: &str) -> bool {
+        let is_in = |list: &[&str]| list.iter().any(|it| name.contains(it));
+        if self.is_short {
+            return is_in(SHORT);
+        }
+        !is_in(LEFT_OUT) || self.is_foreign && is_in(KEPT_IF_FOREIGN)
+    }
+}
