@@ -61,6 +61,8 @@ pub struct Accounting {
     pub voluntary_switches: u64,
     /// Its `run_delay` when it last fell asleep.
     pub run_delay: Nanos,
+    /// Its `sum_exec_runtime` when the count began.
+    pub first_runtime: Nanos,
     /// The address of the `cfs_rq` on which it was preempted, and that queue's throttled time then.
     pub queue: u64,
     pub queue_throttled: Nanos,

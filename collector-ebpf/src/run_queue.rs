@@ -3,7 +3,7 @@
 //! `sched_waking` fires before the thread is queued. On another CPU that takes an interrupt, and
 //! some microseconds in a virtual machine, during which the thread waits for no other.
 
-use collector_common::{Accounting, Nanos};
+use collector_common::{Accounting, Nanos, State};
 
 use crate::{kernel::offset, task::Task};
 
@@ -26,4 +26,12 @@ pub fn time_queued(accounting: &Accounting, task: Task) -> Option<Nanos> {
     // A migration adds the time in the last queue to `run_delay`.
     let earlier = Nanos(task.0.load(offset!(task_run_delay))).since(accounting.run_delay);
     Some(Nanos(earlier.0.wrapping_add(now.since(since).0)))
+}
+
+/// The CPU time that the kernel has charged to the thread, and that we have not. When a wake-up ends
+/// a CPU's idling, the kernel charges from the enqueue and not from the switch.
+#[inline(always)]
+pub fn uncounted_runtime(accounting: &Accounting, task: Task) -> Nanos {
+    let charged = Nanos(task.0.load(offset!(task_runtime))).since(accounting.first_runtime);
+    charged.since(accounting.times.of(State::RUNNING))
 }

@@ -73,11 +73,15 @@ fn switch_in(task: Task, now: Nanos) {
     if state.is_asleep() {
         queued = run_queue::time_queued(&slot.accounting, task).map_or(queued, |it| it.min(queued));
     }
-    let asleep = now.since(since).since(throttled).since(queued);
+    // Only time within the wake-up can be the difference.
+    let waking = waited.since(throttled).since(queued);
+    let running = run_queue::uncounted_runtime(&slot.accounting, task).min(waking);
+    let asleep = now.since(since).since(throttled).since(queued).since(running);
     accounting::change(&mut slot.accounting, State::RUNNING, now, |it| {
         it.times.add(State(opaque(state.0.into()) as u8), asleep);
         it.times.add(State::THROTTLED, throttled);
         it.times.add(State::RUNNABLE, queued);
+        it.times.add(State::RUNNING, running);
     });
     if queued >= SHORTEST_CONTENTION {
         contenders::blame(task.pid().0, now.0, queued.0);
