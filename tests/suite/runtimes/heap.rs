@@ -16,8 +16,11 @@ fn assert_purposes(tables: &Tables<'_>, file: &str, sites: &[(&str, &str)]) {
     }
 }
 
-const NAMES: &str = "SELECT DISTINCT LOCK_NAME FROM events_waits_summary_by_source \
-    WHERE LOCK_NAME IS NOT NULL AND SUM_TIMER_WAIT > 1e10 ORDER BY 1";
+fn names_in(table: &str) -> String {
+    format!(
+        "SELECT DISTINCT LOCK_NAME FROM {table} WHERE LOCK_NAME IS NOT NULL AND SUM_TIMER_WAIT > 1e10"
+    )
+}
 
 #[test]
 fn in_cpp() {
@@ -31,7 +34,10 @@ fn in_cpp() {
         compiler.args(["-std=c++17", "-pthread", "-o", "heap"]).args(flags).arg(source("heap.cpp"));
         lab.build(compiler.args(["-labsl_synchronization", "-labsl_time"]), "heap");
         let (_, tables) = lab.run(options, &["./heap"]);
-        assert_rows!(tables, NAMES, names.map(|it| [it]));
+        // Abseil may also wait on its own spin lock at that line, which leaves the native row no one name.
+        let [native, runtime] =
+            ["events_waits_summary_by_source", "runtime_waits_summary_by_source"].map(names_in);
+        assert_rows!(tables, format!("{native} UNION {runtime} ORDER BY 1"), names.map(|it| [it]));
         if flags[1] == "-g" {
             assert_purposes(
                 &tables,
@@ -72,7 +78,7 @@ fn in_rust() {
             "heap",
         );
         let (_, tables) = lab.run(&[], &["./heap"]);
-        assert_rows!(tables, NAMES, [[name]]);
+        assert_rows!(tables, names_in("events_waits_summary_by_source"), [[name]]);
         assert_purposes(
             &tables,
             "heap.rs",
