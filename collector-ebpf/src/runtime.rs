@@ -1,14 +1,16 @@
 //! Reads the current thread's state in its runtime. See `collector_common::RuntimeLayout`.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::{bindings::BPF_F_NO_PREALLOC, macros::map, maps::HashMap};
 use collector_common::{
-    Address, FIRST_KEY, KEY_SIZE, KEYS_SEARCHED, Kind, Pid, RuntimeFrame, RuntimeKind,
+    Address, FIRST_KEY, Fields, KEY_SIZE, KEYS_SEARCHED, Kind, Pid, RuntimeFrame, RuntimeKind,
     RuntimeLayout, TRACE_FRAMES, ThreadContext,
 };
 
 use crate::{
     arch::Regs,
-    kernel::{opaque, put, read_user},
+    kernel::{copy_from_user, opaque, put, read_user, zeroed},
     maps::{MAX_TASKS, borrow},
     ring,
     task::Task,
@@ -26,6 +28,32 @@ pub fn layout(pid: Pid) -> Option<&'static RuntimeLayout> {
 #[inline(always)]
 fn word(base: u64, offset: u16) -> u64 {
     read_user(base.wrapping_add(offset.into())).0
+}
+
+/// A read of user memory costs about the same for one word as for these.
+pub struct FieldBuffer<'a>(&'a mut [u64; Fields::SPAN]);
+
+impl<'a> FieldBuffer<'a> {
+    /// The verifier allows a read of variable length only into memory that has been written.
+    #[inline(always)]
+    pub fn new(place: &'a mut MaybeUninit<[u64; Fields::SPAN]>) -> Self {
+        Self(zeroed(place))
+    }
+
+    #[inline(always)]
+    pub fn read(&mut self, base: u64, fields: &Fields) -> [u64; 3] {
+        let within = |index: u8| usize::from(index) % Fields::SPAN;
+        copy_from_user(&mut self.0[..=within(fields.last)], base.wrapping_add(fields.start.into()));
+        let [first, second, third] = fields.indexes;
+        [self.0[within(first)], self.0[within(second)], self.0[within(third)]]
+    }
+}
+
+/// For where the BPF stack has no room for a [`FieldBuffer`].
+#[inline(always)]
+fn read_singly(base: u64, fields: &Fields) -> [u64; 3] {
+    let [first, second, third] = fields.offsets();
+    [word(base, first), word(base, second), word(base, third)]
 }
 
 /// Zero if the thread has none.
@@ -55,14 +83,19 @@ pub fn first_frame(layout: &RuntimeLayout) -> u64 {
 
 /// With the address of the next. `at` is not zero.
 #[inline(always)]
-pub fn frame_at(layout: &RuntimeLayout, at: u64) -> (RuntimeFrame, u64) {
-    let code = word(at, layout.code);
+pub fn frame_at(
+    layout: &RuntimeLayout,
+    at: u64,
+    mut read: impl FnMut(u64, &Fields) -> [u64; 3],
+) -> (RuntimeFrame, u64) {
+    let [code, instruction, previous] = read(at, &layout.frame);
+    let [line, name, file] = read(code, &layout.identity);
     let frame = RuntimeFrame {
         code: Address(code),
-        instruction: word(at, layout.instruction) & u64::MAX >> (layout.spare_bits % 64),
-        identity: word(code, layout.identity[0]) ^ word(code, layout.identity[1]),
+        instruction: instruction & u64::MAX >> (layout.spare_bits % 64),
+        identity: line ^ name ^ file,
     };
-    (frame, word(at, layout.previous))
+    (frame, previous)
 }
 
 #[inline(always)]
@@ -115,7 +148,7 @@ extern "C" fn push_context(precedes: u32, sp: u64, flags: u32) -> u64 {
                     if at == 0 {
                         break;
                     }
-                    (*frame, at) = frame_at(layout, at);
+                    (*frame, at) = frame_at(layout, at, read_singly);
                     record.context.count = index as u8 + 1;
                 }
             })

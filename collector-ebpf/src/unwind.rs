@@ -1,5 +1,7 @@
 //! Walks a user stack by the unwind rules that the agent has cached. See `collector_common::UnwindRule`.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use collector_common::{
     Address, CODE_EPOCHS, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Pid, Registers, RuntimeFrame,
@@ -10,7 +12,7 @@ use crate::{
     arch::strip_signature,
     kernel::{add, fresh, read_user},
     maps::borrow,
-    runtime,
+    runtime::{self, FieldBuffer},
 };
 
 #[map]
@@ -75,12 +77,13 @@ extern "C" fn walk_runtime(pid: u32, code_epoch: u32, partial: u32) -> u32 {
     if layout.kind == RuntimeKind::WAIT_EVENT {
         return site(chain.then(runtime::wait_event(layout).link()));
     }
-    let mut at = runtime::first_frame(layout);
+    let (mut at, mut place) = (runtime::first_frame(layout), MaybeUninit::uninit());
+    let mut buffer = FieldBuffer::new(&mut place);
     for _ in 0..SITE_FRAMES {
         if at == 0 {
             return site(chain.then(RuntimeFrame::default().link()));
         }
-        let (frame, next) = runtime::frame_at(layout, at);
+        let (frame, next) = runtime::frame_at(layout, at, |base, it| buffer.read(base, it));
         (chain, at) = (chain.then(frame.link()), next);
         let Some(rule) = rule_for(chain) else { break };
         if rule.is_final() {

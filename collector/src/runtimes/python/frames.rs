@@ -65,17 +65,13 @@ impl Frames {
 
     fn read(&self, objects: Objects<'_>, frame: RuntimeFrame) -> Option<Option<PythonFrame>> {
         let (Objects { memory, layout }, code) = (objects, frame.code.0);
-        let identity = || {
-            let word = |offset: u16| memory.get::<u64>(code, offset.into());
-            Some(word(layout.first_line)? ^ word(layout.name)?)
-        };
         if objects.type_of(code)? != self.code_type {
             // From 3.13 such a frame has `None` for its code.
             const TYPE_NAME: u64 = 24;
             let name = memory.c_string(memory.pointer(objects.type_of(code)?, TYPE_NAME)?, 16)?;
             return (name == "NoneType").then_some(None);
         }
-        let path = objects.string(memory.pointer(code, layout.file)?)?;
+        let path = objects.string(memory.pointer(code, layout.file.into())?)?;
         let name = objects.string(memory.pointer(code, layout.name.into())?)?;
         if path == "<shim>" || path == "<interpreter trampoline>" {
             return Some(None);
@@ -94,7 +90,7 @@ impl Frames {
             lines::line(layout.minor, &table, memory.get(code, layout.first_line.into())?, offset);
         let is_at_with = memory.get::<u8>(bytecode, offset.into())? == layout.with;
         // Last, so that all of the above is known to be of the code that the probes saw.
-        (identity()? == frame.identity).then_some(())?;
+        (objects.code_identity(code)? == frame.identity).then_some(())?;
         let file = path.rsplit('/').next().unwrap_or(&path);
         let source = line.map(|line| format!("{file}:{line}"));
         Some(Some(PythonFrame {

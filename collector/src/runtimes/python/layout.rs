@@ -1,5 +1,7 @@
 //! The offsets in CPython's structures, for its default builds.
 
+use collector_common::Fields;
+
 #[derive(Clone, Copy)]
 pub struct Layout {
     /// 3.11 is 11.
@@ -16,7 +18,7 @@ pub struct Layout {
     /// In a code object. `name` is the qualified one where there is that.
     pub first_line: u16,
     pub name: u16,
-    pub file: u64,
+    pub file: u16,
     pub names: u64,
     pub lines: u64,
     /// From 3.11 the bytecode lies here, and before that a pointer to it.
@@ -84,5 +86,30 @@ impl Layout {
             13 => Self { thread_id: 152, frame: (72, None), bytecode: 200, with: 2, ..v12 },
             _ => return None,
         })
+    }
+
+    /// For [`RuntimeLayout::frame`](collector_common::RuntimeLayout::frame).
+    pub fn frame_fields(&self) -> Fields {
+        Fields::new([self.code, self.instruction, self.previous]).unwrap_or_default()
+    }
+
+    /// For [`RuntimeLayout::identity`](collector_common::RuntimeLayout::identity).
+    pub fn identity_fields(&self) -> Fields {
+        Fields::new([self.first_line, self.name, self.file]).unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_probes_can_read_every_version() {
+        let layouts: Vec<_> = (0..=u8::MAX).filter_map(Layout::of).collect();
+        assert_eq!(layouts.len(), 5);
+        for it in layouts {
+            assert_eq!(it.frame_fields().offsets(), [it.code, it.instruction, it.previous]);
+            assert_eq!(it.identity_fields().offsets(), [it.first_line & !7, it.name, it.file]);
+        }
     }
 }

@@ -123,13 +123,13 @@ impl Python {
 
     /// As the probes read it.
     fn frame_at(&self, thread: Thread<'_>, at: u64) -> RuntimeFrame {
-        let layout = self.layout();
-        let word = |base, offset: u16| thread.memory.get::<u64>(base, offset.into()).unwrap_or(0);
-        let code = word(at, layout.code);
+        let word = |offset: u16| thread.memory.get::<u64>(at, offset.into()).unwrap_or(0);
+        let (code, objects) =
+            (word(self.layout.code), Objects { memory: thread.memory, layout: &self.layout });
         RuntimeFrame {
             code: Address(code),
-            instruction: word(at, layout.instruction) & u64::MAX >> layout.spare_bits,
-            identity: word(code, layout.identity[0]) ^ word(code, layout.identity[1]),
+            instruction: word(self.layout.instruction) & u64::MAX >> self.layout().spare_bits,
+            identity: objects.code_identity(code).unwrap_or(0),
         }
     }
 
@@ -163,18 +163,15 @@ impl Python {
 
 impl Runtime for Python {
     fn layout(&self) -> RuntimeLayout {
-        let Layout { thread_id, frame: (first, second), code, instruction, previous, .. } =
-            self.layout;
+        let Layout { thread_id, frame: (first, second), .. } = self.layout;
         RuntimeLayout {
             kind: RuntimeKind::FRAME_LIST,
             thread: thread_id,
             first,
             has_second: second.is_some().into(),
             second: second.unwrap_or(0),
-            code,
-            instruction,
-            previous,
-            identity: [self.layout.first_line, self.layout.name],
+            frame: self.layout.frame_fields(),
+            identity: self.layout.identity_fields(),
             spare_bits: if self.layout.minor <= 10 { 32 } else { 0 },
             descriptor_offset: self.descriptor_offset,
             ..RuntimeLayout::default()

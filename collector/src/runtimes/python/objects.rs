@@ -25,6 +25,12 @@ impl Objects<'_> {
         self.memory.pointer(object, TYPE)
     }
 
+    /// As the probes compute it. See [`RuntimeFrame::identity`](collector_common::RuntimeFrame).
+    pub fn code_identity(self, code: u64) -> Option<u64> {
+        let mut offsets = self.layout.identity_fields().offsets().into_iter();
+        offsets.try_fold(0, |sum, it| Some(sum ^ self.memory.get::<u64>(code, it.into())?))
+    }
+
     fn flags(self, object: u64) -> Option<u64> {
         const FLAGS: u64 = 168;
         self.memory.get(self.type_of(object)?, FLAGS)
