@@ -252,14 +252,17 @@ fn a_full_disk_costs_counted_seconds_and_no_waits() {
 fn what_earlier_releases_wrote_opens_in_every_command() {
     let lab = Lab::new();
     let fixture = |name: &str| workspace().join("tests/snapshots").join(name);
-    succeed(lab.command("tar").arg("--no-same-owner").arg("-xf").arg(fixture("history-1.tar.xz")));
+    for name in ["history-1.tar.xz", "arm64.tar.xz"] {
+        succeed(lab.command("tar").arg("--no-same-owner").arg("-xf").arg(fixture(name)));
+    }
     for (name, file) in [("version-1.db.xz", "old.db"), ("version-1-findings.db.xz", "new.db")] {
         fs::copy(fixture(name), lab.path(&format!("{file}.xz"))).unwrap();
         succeed(lab.command("xz").args(["-d", &format!("{file}.xz")]));
     }
     let (old, new, history) =
         (lab.snapshot("old.db"), lab.snapshot("new.db"), lab.history("history-1", &[]));
-    for tables in [&old, &new, &history] {
+    let (arm64, arm64_history) = (lab.snapshot("arm64.db"), lab.history("arm64-history", &[]));
+    for tables in [&old, &new, &history, &arm64, &arm64_history] {
         assert!(tables.print(&["report"]).contains("ledger_lock"));
         assert!(tables.print(&["flame", "--format=folded"]).contains("demo.c:18"));
         assert!(tables.print(&["show", "events_waits_summary_by_source"]).contains("demo.c:18"));
@@ -268,12 +271,16 @@ fn what_earlier_releases_wrote_opens_in_every_command() {
         tables.print(&["export", "--pprof", "waits.pb.gz"]);
         assert!(text_in(&lab, "waits.pb.gz").contains("deposit"));
     }
-    // One agent wrote both.
-    assert_eq!(history.count("%/ledger_lock"), new.count("%/ledger_lock"));
-    for tables in [&new, &history] {
-        assert!(tables.print(&["why"]).contains("1. Mutex ledger_lock"));
+    // One agent wrote each pair.
+    for (snapshot, history, rank) in [(&new, &history, 1), (&arm64, &arm64_history, 2)] {
+        assert_eq!(history.count("%/ledger_lock"), snapshot.count("%/ledger_lock"));
+        for tables in [snapshot, history] {
+            assert!(tables.print(&["why"]).contains(&format!("{rank}. Mutex ledger_lock")));
+        }
     }
-    assert!(succeed(&mut lab.waitscope(&["diff", "old.db", "new.db"])).contains("ledger_lock"));
+    for other in ["old.db", "arm64.db"] {
+        assert!(succeed(&mut lab.waitscope(&["diff", other, "new.db"])).contains("ledger_lock"));
+    }
 }
 
 fn text_in(lab: &Lab, compressed: &str) -> String {
