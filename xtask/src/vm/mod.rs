@@ -52,7 +52,7 @@ pub struct Options {
     /// On this kernel image instead, which must have virtio and 9p built in
     #[arg(long, value_name = "FILE", conflicts_with = "kernel")]
     image: Option<PathBuf>,
-    /// Only the few tests that depend most on the architecture
+    /// Only the few tests that depend most on the kernel or the architecture
     #[arg(long)]
     short: bool,
     /// Passed to the test binary, such as a part of a test's name

@@ -59,9 +59,18 @@ const KEPT_IF_FOREIGN: &[&str] = &[
     "runtimes::python::",
 ];
 
-/// All that `--short` runs. They need no more than a C compiler.
-const SHORT: &[&str] =
+/// What `--short` runs on a foreign architecture. They need no more than a C compiler.
+const SHORT_IF_FOREIGN: &[&str] =
     &["frames::", "encodings::every", "history::what_earlier", "sleeps::each_call"];
+
+/// What it runs on this one, besides [`IN_EVERY_GUEST`].
+const SHORT: &[&str] = &[
+    "blockers::a_deadlock_from",
+    "frames::",
+    "io::each_call",
+    "locks::every_kind",
+    "scopes::all_is_every",
+];
 
 pub struct Selection<'a> {
     pub filter: &'a [OsString],
@@ -81,7 +90,8 @@ impl Selection<'_> {
         let is_own = |at: usize, name: &str, guest: usize| {
             !self.filter.is_empty()
                 || at % guests == guest
-                || !self.is_short && IN_EVERY_GUEST.iter().any(|it| name.starts_with(it))
+                || !(self.is_short && self.is_foreign)
+                    && IN_EVERY_GUEST.iter().any(|it| name.starts_with(it))
         };
         let share = |guest| {
             let own = names.iter().enumerate().filter(|(at, name)| is_own(*at, name, guest));
@@ -92,9 +102,11 @@ impl Selection<'_> {
 
     fn includes(&self, name: &str) -> bool {
         let is_in = |list: &[&str]| list.iter().any(|it| name.contains(it));
-        if self.is_short {
-            return is_in(SHORT);
+        match (self.is_short, self.is_foreign) {
+            (true, true) => is_in(SHORT_IF_FOREIGN),
+            (true, false) => is_in(SHORT) || is_in(IN_EVERY_GUEST),
+            (false, true) => !is_in(LEFT_OUT) || is_in(KEPT_IF_FOREIGN),
+            (false, false) => !is_in(LEFT_OUT),
         }
-        !is_in(LEFT_OUT) || self.is_foreign && is_in(KEPT_IF_FOREIGN)
     }
 }
