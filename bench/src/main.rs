@@ -21,7 +21,7 @@ use self::lab::Lab;
 
 type Benchmark = (&'static str, fn(&Lab) -> Result<()>);
 
-const BENCHMARKS: [Benchmark; 19] = [
+const BENCHMARKS: [Benchmark; 20] = [
     ("read", calls::read),
     ("lock", calls::uncontended_lock),
     ("contended", calls::contended_lock),
@@ -32,6 +32,7 @@ const BENCHMARKS: [Benchmark; 19] = [
     ("mariadb", servers::mariadb),
     ("redis", servers::redis),
     ("python", servers::python),
+    ("asyncio", servers::asyncio),
     ("java", servers::java),
     ("fio", servers::fio),
     ("replay", agent::replay),

@@ -171,6 +171,10 @@ pub fn python(lab: &Lab) -> Result<()> {
     web_server(lab, "python3", "shop.py", include_str!("../programs/shop.py"))
 }
 
+pub fn asyncio(lab: &Lab) -> Result<()> {
+    web_server(lab, "python3", "async_shop.py", include_str!("../programs/async_shop.py"))
+}
+
 pub fn java(lab: &Lab) -> Result<()> {
     web_server(lab, "java", "Shop.java", include_str!("../programs/Shop.java"))
 }
@@ -186,7 +190,7 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
     let results = compete(lab, Target::Pid(server.pid()), 4 * lab.rounds, &contenders, |_| {
         window(|| Ok((server.ask("")?, server.cpu()?)))
     })?;
-    results.print(&format!("{runtime}: a request from wrk, 8 connections"));
+    results.print(&format!("{runtime} {file}: a request from wrk, 8 connections"));
     Ok(())
 }
 
