@@ -1,7 +1,7 @@
 //! Go's goroutines, against its block profile.
 
 use super::{assert_near, first_finding, time_at, versions};
-use crate::harness::{site, source, text};
+use crate::harness::{arch::IS_ARM64, site, source, text};
 
 #[test]
 fn goroutines_waits_have_their_times_and_lines_even_when_stripped() {
@@ -18,9 +18,14 @@ fn goroutines_waits_have_their_times_and_lines_even_when_stripped() {
             assert_near(ours, profile[at] * 1000, &format!("{bin:?}, {kind}"));
         }
         let finding = first_finding(&tables);
+        // There, Debian's Go 1.19 drops the frame pointer on its way to the scheduler.
+        let holder = if IS_ARM64 && bin.starts_with("/usr") {
+            "Its holder is not known."
+        } else {
+            "It was held in main.post (timed.go:"
+        };
         assert!(
-            finding.contains("lock: A sync.Mutex held up goroutines")
-                && finding.contains("It was held in main.post (timed.go:"),
+            finding.contains("lock: A sync.Mutex held up goroutines") && finding.contains(holder),
             "{finding}"
         );
         // Nothing but the scheduler's threads slept.
