@@ -42,6 +42,8 @@ pub fn attach(program: BorrowedFd<'_>, name: &str) -> Result<OwnedFd> {
     attributes.size = size_of_val(&attributes) as u32;
     attributes.type_ = bindings::PERF_TYPE_TRACEPOINT;
     attributes.config = tracepoint_id(name)?;
+    // The program runs all the same, and the kernel is spared counting the event.
+    attributes.set_disabled(1);
     let (any_pid, cpu, no_group, flags) = (-1, 0, -1, bindings::PERF_FLAG_FD_CLOEXEC.into());
     // SAFETY: the attributes are as large as they say, and the new descriptor has no other owner.
     let event = unsafe {

@@ -72,6 +72,12 @@ const SHORT: &[&str] = &[
     "scopes::all_is_every",
 ];
 
+#[derive(PartialEq, Eq)]
+enum RunsIn {
+    OneGuest,
+    EveryGuest,
+}
+
 pub struct Selection<'a> {
     pub filter: &'a [OsString],
     pub is_foreign: bool,
@@ -85,28 +91,28 @@ impl Selection<'_> {
             output(Command::new(tests).args(["--list", "--format=terse"]).args(self.filter));
         let listed = listed.unwrap_or_default();
         let names = listed.lines().filter_map(|it| it.strip_suffix(": test"));
-        let names: Vec<_> = names.filter(|name| self.includes(name)).collect();
+        let names: Vec<_> = names.filter_map(|name| Some((name, self.runs_in(name)?))).collect();
         ensure!(!names.is_empty(), "no test for the guests matches");
-        let is_own = |at: usize, name: &str, guest: usize| {
-            !self.filter.is_empty()
-                || at % guests == guest
-                || !(self.is_short && self.is_foreign)
-                    && IN_EVERY_GUEST.iter().any(|it| name.starts_with(it))
-        };
         let share = |guest| {
-            let own = names.iter().enumerate().filter(|(at, name)| is_own(*at, name, guest));
-            own.map(|(_, name)| name.to_string()).collect()
+            let own = names.iter().enumerate().filter(|(at, (_, runs_in))| {
+                *runs_in == RunsIn::EveryGuest || at % guests == guest
+            });
+            own.map(|(_, (name, _))| name.to_string()).collect()
         };
         Ok((0..guests).map(share).collect())
     }
 
-    fn includes(&self, name: &str) -> bool {
+    /// `None` if no guest runs it.
+    fn runs_in(&self, name: &str) -> Option<RunsIn> {
         let is_in = |list: &[&str]| list.iter().any(|it| name.contains(it));
-        match (self.is_short, self.is_foreign) {
-            (true, true) => is_in(SHORT_IF_FOREIGN),
-            (true, false) => is_in(SHORT) || is_in(IN_EVERY_GUEST),
-            (false, true) => !is_in(LEFT_OUT) || is_in(KEPT_IF_FOREIGN),
-            (false, false) => !is_in(LEFT_OUT),
-        }
+        let (is_included, in_every_guest) = match (self.is_short, self.is_foreign) {
+            (true, true) => (is_in(SHORT_IF_FOREIGN), &[][..]),
+            (true, false) => (is_in(SHORT) || is_in(IN_EVERY_GUEST), IN_EVERY_GUEST),
+            (false, true) => (!is_in(LEFT_OUT) || is_in(KEPT_IF_FOREIGN), IN_EVERY_GUEST),
+            (false, false) => (!is_in(LEFT_OUT), IN_EVERY_GUEST),
+        };
+        let is_repeated =
+            !self.filter.is_empty() || in_every_guest.iter().any(|it| name.starts_with(it));
+        is_included.then_some(if is_repeated { RunsIn::EveryGuest } else { RunsIn::OneGuest })
     }
 }

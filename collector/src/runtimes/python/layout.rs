@@ -29,6 +29,10 @@ pub struct Layout {
     pub characters: [u64; 2],
     /// In a class: the keys that its instances' attributes share.
     pub shared_keys: u64,
+    /// For [`RuntimeLayout::frame`](collector_common::RuntimeLayout::frame).
+    pub frame_fields: Fields,
+    /// For [`RuntimeLayout::identity`](collector_common::RuntimeLayout::identity).
+    pub identity_fields: Fields,
 }
 
 impl Layout {
@@ -50,6 +54,8 @@ impl Layout {
             with: 143,
             characters: [48, 72],
             shared_keys: 0,
+            frame_fields: Fields::default(),
+            identity_fields: Fields::default(),
         };
         let v11 = Self {
             thread_id: 152,
@@ -78,24 +84,28 @@ impl Layout {
             shared_keys: 880,
             ..v11
         };
-        Some(match minor {
+        let offsets = match minor {
             9 => v9,
             10 => Self { instruction: 96, locals: 352, ..v9 },
             11 => v11,
             12 => v12,
             13 => Self { thread_id: 152, frame: (72, None), bytecode: 200, with: 2, ..v12 },
             _ => return None,
+        };
+        offsets.with_fields()
+    }
+
+    /// The high bits of the word at `instruction` that are not a part of it. Up to 3.10 it is an `int`.
+    pub fn spare_bits(&self) -> u16 {
+        if self.minor <= 10 { 32 } else { 0 }
+    }
+
+    fn with_fields(self) -> Option<Self> {
+        Some(Self {
+            frame_fields: Fields::new([self.code, self.instruction, self.previous])?,
+            identity_fields: Fields::new([self.first_line, self.name, self.file])?,
+            ..self
         })
-    }
-
-    /// For [`RuntimeLayout::frame`](collector_common::RuntimeLayout::frame).
-    pub fn frame_fields(&self) -> Fields {
-        Fields::new([self.code, self.instruction, self.previous]).unwrap_or_default()
-    }
-
-    /// For [`RuntimeLayout::identity`](collector_common::RuntimeLayout::identity).
-    pub fn identity_fields(&self) -> Fields {
-        Fields::new([self.first_line, self.name, self.file]).unwrap_or_default()
     }
 }
 
@@ -108,8 +118,8 @@ mod tests {
         let layouts: Vec<_> = (0..=u8::MAX).filter_map(Layout::of).collect();
         assert_eq!(layouts.len(), 5);
         for it in layouts {
-            assert_eq!(it.frame_fields().offsets(), [it.code, it.instruction, it.previous]);
-            assert_eq!(it.identity_fields().offsets(), [it.first_line & !7, it.name, it.file]);
+            assert_eq!(it.frame_fields.offsets(), [it.code, it.instruction, it.previous]);
+            assert_eq!(it.identity_fields.offsets(), [it.first_line & !7, it.name, it.file]);
         }
     }
 }

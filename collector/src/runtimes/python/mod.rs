@@ -128,7 +128,7 @@ impl Python {
             (word(self.layout.code), Objects { memory: thread.memory, layout: &self.layout });
         RuntimeFrame {
             code: Address(code),
-            instruction: word(self.layout.instruction) & u64::MAX >> self.layout().spare_bits,
+            instruction: word(self.layout.instruction) & u64::MAX >> self.layout.spare_bits(),
             identity: objects.code_identity(code).unwrap_or(0),
         }
     }
@@ -170,9 +170,9 @@ impl Runtime for Python {
             first,
             has_second: second.is_some().into(),
             second: second.unwrap_or(0),
-            frame: self.layout.frame_fields(),
-            identity: self.layout.identity_fields(),
-            spare_bits: if self.layout.minor <= 10 { 32 } else { 0 },
+            frame: self.layout.frame_fields,
+            identity: self.layout.identity_fields,
+            spare_bits: self.layout.spare_bits(),
             descriptor_offset: self.descriptor_offset,
             ..RuntimeLayout::default()
         }
