@@ -74,6 +74,7 @@ pub fn read(lab: &Lab) -> Result<()> {
     results.print_ratio("waitscope", "bpftrace");
     results.print_ratio("waitscope", BARE.0);
     results.print_ratio("waitscope", OTHER_BUILD.0);
+    results.print_slowdown("waitscope", OTHER_BUILD.0);
     Ok(())
 }
 

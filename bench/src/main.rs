@@ -21,7 +21,7 @@ use self::lab::Lab;
 
 type Benchmark = (&'static str, fn(&Lab) -> Result<()>);
 
-const BENCHMARKS: [Benchmark; 20] = [
+const BENCHMARKS: [Benchmark; 21] = [
     ("read", calls::read),
     ("lock", calls::uncontended_lock),
     ("contended", calls::contended_lock),
@@ -33,6 +33,7 @@ const BENCHMARKS: [Benchmark; 20] = [
     ("redis", servers::redis),
     ("python", servers::python),
     ("asyncio", servers::asyncio),
+    ("flask", servers::flask),
     ("java", servers::java),
     ("fio", servers::fio),
     ("replay", agent::replay),

@@ -138,6 +138,19 @@ impl Results {
         }
     }
 
+    /// Of the whole times under two contenders, round by round.
+    pub fn print_slowdown(&self, ours: &str, theirs: &str) {
+        let rounds = self.runs(ours).zip(self.runs(theirs));
+        let ratios: Vec<_> =
+            rounds.map(|((ours, _), (theirs, _))| ours.time / theirs.time).collect();
+        if !ratios.is_empty() {
+            println!(
+                "under {ours} it takes {:.3} of its time under {theirs}",
+                Estimate::of(ratios)
+            );
+        }
+    }
+
     /// Of what two contenders add, round by round.
     pub fn print_ratio(&self, ours: &str, theirs: &str) {
         if [ours, theirs].iter().any(|name| self.runs(name).next().is_none()) {

@@ -134,11 +134,9 @@ pub fn postgresql(lab: &Lab) -> Result<()> {
     fs::create_dir(&home)?;
     chown(&home, Some(NOBODY), None)?;
     let in_cgroup = |program: &str| {
-        let script = format!(
-            r#"echo $$ > "$0/cgroup.procs" && exec setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups "$@""#
-        );
-        let mut command = lab.command("sh")?;
-        command.args(["-c", &script]).arg(&cgroup.path).arg(bin.join(program)).arg("-D").arg(&home);
+        let mut command = cgroup.command(lab)?;
+        command.args(["setpriv", &format!("--reuid={NOBODY}"), &format!("--regid={NOBODY}")]);
+        command.arg("--clear-groups").arg(bin.join(program)).arg("-D").arg(&home);
         anyhow::Ok(command)
     };
     output(in_cgroup("initdb")?.args(["-U", "postgres", "-A", "trust", "--no-sync"]))?;
@@ -175,20 +173,26 @@ pub fn asyncio(lab: &Lab) -> Result<()> {
     web_server(lab, "python3", "async_shop.py", include_str!("../programs/async_shop.py"))
 }
 
+pub fn flask(lab: &Lab) -> Result<()> {
+    // Debian's packages are for its own Python.
+    web_server(lab, "/usr/bin/python3", "flask_shop.py", include_str!("../programs/flask_shop.py"))
+}
+
 pub fn java(lab: &Lab) -> Result<()> {
     web_server(lab, "java", "Shop.java", include_str!("../programs/Shop.java"))
 }
 
 fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> {
     fs::write(lab.path(file), source)?;
-    let mut server = converse(lab.command(runtime)?.arg(file))?;
+    let cgroup = Cgroup::new()?;
+    let mut server = converse(cgroup.command(lab)?.args([runtime, file]))?;
     let url = format!("http://127.0.0.1:{}/", server.read_line()?.trim());
     let _load = Process::start(lab.command("wrk")?.args(["-t1", "-c8", "-d", LONGEST, &url]))?;
     // A JIT compiler takes a while.
     (0..3).for_each(|_| warm_up());
     let contenders = [UNTRACED, BARE_SCHEDULER, LIGHT];
-    let results = compete(lab, Target::Pid(server.pid()), 4 * lab.rounds, &contenders, |_| {
-        window(|| Ok((server.ask("")?, server.cpu()?)))
+    let results = compete(lab, Target::Cgroup(&cgroup), 4 * lab.rounds, &contenders, |_| {
+        window(|| Ok((server.ask("")?, cgroup.cpu()?)))
     })?;
     results.print(&format!("{runtime} {file}: a request from wrk, 8 connections"));
     Ok(())

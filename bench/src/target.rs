@@ -1,10 +1,10 @@
 //! What a tracer is aimed at.
 
-use std::{fs, os::unix::fs::MetadataExt as _, path::PathBuf};
+use std::{fs, os::unix::fs::MetadataExt as _, path::PathBuf, process::Command};
 
 use anyhow::{Context as _, Result};
 
-use crate::lab::wait_until;
+use crate::lab::{Lab, wait_until};
 
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
@@ -52,6 +52,13 @@ impl Cgroup {
         let path = PathBuf::from(root).join(format!("waitscope-bench-{}", std::process::id()));
         fs::create_dir(&path)?;
         Ok(Self { id: fs::metadata(&path)?.ino(), path })
+    }
+
+    /// Runs its arguments in the cgroup.
+    pub fn command(&self, lab: &Lab) -> Result<Command> {
+        let mut command = lab.command("sh")?;
+        command.args(["-c", r#"echo $$ > "$0/cgroup.procs" && exec "$@""#]).arg(&self.path);
+        Ok(command)
     }
 
     fn read(&self, file: &str) -> Result<String> {

@@ -100,7 +100,9 @@ code! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Slot {
-    pub accounting: Accounting,
+    /// Apart from `wait`, since a wake-up can come just before its sleep is read. It shares a cache
+    /// line with the rest of what a waker on another CPU writes.
+    pub wake: Wake,
     /// Set once `wait` is whole.
     pub waiting: Waiting,
     /// The thread has sent its `REGISTER` record.
@@ -108,14 +110,13 @@ pub struct Slot {
     /// The object's name did not fit in the ring, or is not yet final.
     pub unnamed: u8,
     pub padding: [u8; 5],
+    pub accounting: Accounting,
     pub wait: Wait,
     pub config: ProbeConfig,
     /// The futex word of the thread's last wait, until it makes a `FUTEX_WAKE`.
     pub chain_word: Address,
     pub call: ProbedCall,
     pub last_seen: LastSeen,
-    /// Apart from `wait`, since a wake-up can come just before its sleep is read.
-    pub wake: Wake,
 }
 
 /// A [`Slot`] that is found by the low bits of its thread's id. On a collision a thread has its

@@ -31,49 +31,16 @@ pub struct RuntimeLayout {
     pub first: u16,
     pub second: u16,
     /// In a frame: its code object, its instruction and the previous frame.
-    pub frame: Fields,
+    pub frame: [u16; 3],
     /// In a code object: the words whose XOR tells it from an earlier one at its address.
-    pub identity: Fields,
+    pub identity: [u16; 3],
     /// The high bits of the instruction's word that are not a part of it.
-    pub spare_bits: u16,
+    pub spare_bits: u8,
+    /// A frame mostly lies right above its caller's.
+    pub has_frame_stack: u8,
     /// How far below the thread pointer a thread's `struct pthread` begins.
     pub descriptor_offset: u16,
 }
-
-/// Three words of a structure that lie close together, so that a probe gets them in one read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
-#[repr(C)]
-pub struct Fields {
-    /// The offset of the lowest, in bytes.
-    pub start: u16,
-    /// In words from `start`: each of them, and the highest.
-    pub indexes: [u8; 3],
-    pub last: u8,
-}
-
-impl Fields {
-    /// The most words that they may span.
-    pub const SPAN: usize = 16;
-
-    /// The aligned words that hold these offsets. `None` if they lie too far apart.
-    pub fn new(offsets: [u16; 3]) -> Option<Self> {
-        let words = offsets.map(|it| it / WORD);
-        let (first, last) = (words.into_iter().min()?, words.into_iter().max()?);
-        (usize::from(last - first) < Self::SPAN).then(|| Self {
-            start: first * WORD,
-            indexes: words.map(|it| (it - first) as u8),
-            last: (last - first) as u8,
-        })
-    }
-
-    #[inline(always)]
-    pub fn offsets(&self) -> [u16; 3] {
-        let offset = |at: usize| self.start + u16::from(self.indexes[at]) * WORD;
-        [offset(0), offset(1), offset(2)]
-    }
-}
-
-const WORD: u16 = size_of::<u64>() as u16;
 
 /// The step from the value of one pthread key to the next.
 pub const KEY_SIZE: u64 = 16;
@@ -97,7 +64,13 @@ impl RuntimeFrame {
     /// Stands for it in a [`ChainHash`](crate::ChainHash).
     #[inline(always)]
     pub const fn link(self) -> Address {
-        Address(mix(mix(self.code.0, self.instruction), self.identity))
+        Address(mix(self.place().0, self.identity))
+    }
+
+    /// The same for a frame whose code is never freed, which needs no identity.
+    #[inline(always)]
+    pub const fn place(self) -> Address {
+        Address(mix(self.code.0, self.instruction))
     }
 }
 

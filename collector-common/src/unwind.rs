@@ -40,10 +40,29 @@ impl ChainHash {
     pub const fn after_site(self, partial: CallSiteId) -> Self {
         self.then(Address(!(partial.0 as u64)))
     }
+}
 
-    /// The cache is two-way set-associative.
-    pub const fn indexes(self) -> [u32; 2] {
-        [self.0 as u32 % UNWIND_RULES, (self.0 as u32 % UNWIND_RULES) ^ 1]
+/// A place in the cache. A walk keeps that of its last rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RuleIndex(pub u32);
+
+impl RuleIndex {
+    /// Stands for the last rule of a walk that begins with this hash.
+    #[inline(always)]
+    pub const fn start(chain: ChainHash) -> Self {
+        Self(chain.0 as u32 % UNWIND_RULES)
+    }
+
+    /// Where the next rule may be. The first place adjoins this one, so that a walk misses the
+    /// CPU's caches only where call chains part.
+    #[inline(always)]
+    pub const fn candidates(self, chain: ChainHash) -> [Self; 3] {
+        let hash = chain.0 as u32;
+        [
+            Self(self.0.wrapping_add(1) % UNWIND_RULES),
+            Self(hash % UNWIND_RULES),
+            Self(hash / UNWIND_RULES % UNWIND_RULES),
+        ]
     }
 }
 
@@ -56,6 +75,7 @@ const OFFSET_BITS: u32 = 14;
 const FROM_FRAME_POINTER: u64 = 1 << (OFFSET_BITS + SLOT_BITS);
 /// The rest of the payload is a call site.
 const FINAL: u64 = FROM_FRAME_POINTER << 1;
+const NEEDS_IDENTITY: u64 = 1;
 const PAYLOAD_BITS: u32 = FINAL.ilog2() + 1;
 const WORD: u64 = size_of::<Address>() as u64;
 
@@ -94,6 +114,20 @@ impl UnwindRule {
     /// See [`UnwindRule::is_interpreted`].
     pub const fn interpreted(chain: ChainHash) -> Self {
         Self::new(chain, FROM_FRAME_POINTER)
+    }
+
+    /// For a runtime's frame: the walk goes on to the next.
+    pub const fn next_frame(chain: ChainHash) -> Self {
+        Self::new(chain, 0)
+    }
+
+    /// For a runtime's frame whose code may have been freed: the next link is the code's identity.
+    pub const fn identifying(chain: ChainHash) -> Self {
+        Self::new(chain, NEEDS_IDENTITY)
+    }
+
+    pub const fn needs_identity(self) -> bool {
+        self.0 % (FINAL << 1) == NEEDS_IDENTITY
     }
 
     pub const fn is_for(self, chain: ChainHash) -> bool {

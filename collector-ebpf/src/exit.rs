@@ -100,7 +100,7 @@ fn finish(task: Task, regs: Regs, call: Call, result: i64) -> Option<()> {
 fn push(slot: &mut Slot, plain: bool) {
     let long = slot.wait.end.since(slot.wait.start) >= slot.config.stack_threshold;
     if !(long && slot.wait.flags.contains(WaitFlags::TIMED) && waits::push_long_wait(slot)) {
-        waits::push_wait(slot, plain);
+        waits::push_wait(slot, plain, Some(Scratch::SYS_EXIT));
     }
 }
 

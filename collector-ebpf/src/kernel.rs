@@ -56,16 +56,6 @@ pub fn put<T: Pod, const WORDS: usize>(place: &mut T, words: [u64; WORDS]) {
     }
 }
 
-/// Like [`put`], and with no second copy on the stack.
-#[inline(always)]
-pub fn zeroed<const WORDS: usize>(place: &mut MaybeUninit<[u64; WORDS]>) -> &mut [u64; WORDS] {
-    // SAFETY: each word is written before the reference is made.
-    unsafe {
-        (0..WORDS).for_each(|at| place.as_mut_ptr().cast::<u64>().add(at).write_volatile(0));
-        place.assume_init_mut()
-    }
-}
-
 /// Keeps the compiler from moving a load or a store across it.
 #[inline(always)]
 pub fn barrier() {
@@ -232,14 +222,6 @@ pub fn read_user<T: Pod>(address: u64) -> (T, bool) {
         let status = generated::bpf_probe_read_user(to, size_of::<T>() as u32, from);
         (value.assume_init(), status == 0)
     }
-}
-
-/// Gives zeros where a page is not resident.
-#[inline(always)]
-pub fn copy_from_user(words: &mut [u64], address: u64) {
-    let (to, len) = (words.as_mut_ptr().cast(), size_of_val(words) as u32);
-    // SAFETY: the helper checks the source, and writes `len` bytes.
-    unsafe { generated::bpf_probe_read_user(to, len, address as *const _) };
 }
 
 /// A tracepoint's argument that points to a struct.

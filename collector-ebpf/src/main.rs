@@ -48,6 +48,7 @@ mod task;
 mod throttle;
 mod unwind;
 mod uprobe;
+mod user_memory;
 mod vma;
 mod waits;
 mod wake;

@@ -1,24 +1,26 @@
 //! Reads the current thread's state in its runtime. See `collector_common::RuntimeLayout`.
 
-use core::mem::MaybeUninit;
-
 use aya_ebpf::{bindings::BPF_F_NO_PREALLOC, macros::map, maps::HashMap};
 use collector_common::{
-    Address, FIRST_KEY, Fields, KEY_SIZE, KEYS_SEARCHED, Kind, Pid, RuntimeFrame, RuntimeKind,
+    Address, FIRST_KEY, KEY_SIZE, KEYS_SEARCHED, Kind, Pid, RuntimeFrame, RuntimeKind,
     RuntimeLayout, TRACE_FRAMES, ThreadContext,
 };
 
 use crate::{
     arch::Regs,
-    kernel::{copy_from_user, opaque, put, read_user, zeroed},
+    kernel::{opaque, put, read_user},
     maps::{MAX_TASKS, borrow},
     ring,
     task::Task,
+    user_memory::{Nearby, Unbuffered, UserMemory},
 };
 
 #[map]
 static RUNTIMES: HashMap<Pid, RuntimeLayout> =
     HashMap::with_max_entries(MAX_TASKS / 8, BPF_F_NO_PREALLOC);
+
+/// The fields of a frame or a code object that we read lie this close to the first of them.
+const FIELDS: Nearby = Nearby { below: 8, above: 80 };
 
 #[inline(always)]
 pub fn layout(pid: Pid) -> Option<&'static RuntimeLayout> {
@@ -28,32 +30,6 @@ pub fn layout(pid: Pid) -> Option<&'static RuntimeLayout> {
 #[inline(always)]
 fn word(base: u64, offset: u16) -> u64 {
     read_user(base.wrapping_add(offset.into())).0
-}
-
-/// A read of user memory costs about the same for one word as for these.
-pub struct FieldBuffer<'a>(&'a mut [u64; Fields::SPAN]);
-
-impl<'a> FieldBuffer<'a> {
-    /// The verifier allows a read of variable length only into memory that has been written.
-    #[inline(always)]
-    pub fn new(place: &'a mut MaybeUninit<[u64; Fields::SPAN]>) -> Self {
-        Self(zeroed(place))
-    }
-
-    #[inline(always)]
-    pub fn read(&mut self, base: u64, fields: &Fields) -> [u64; 3] {
-        let within = |index: u8| usize::from(index) % Fields::SPAN;
-        copy_from_user(&mut self.0[..=within(fields.last)], base.wrapping_add(fields.start.into()));
-        let [first, second, third] = fields.indexes;
-        [self.0[within(first)], self.0[within(second)], self.0[within(third)]]
-    }
-}
-
-/// For where the BPF stack has no room for a [`FieldBuffer`].
-#[inline(always)]
-fn read_singly(base: u64, fields: &Fields) -> [u64; 3] {
-    let [first, second, third] = fields.offsets();
-    [word(base, first), word(base, second), word(base, third)]
 }
 
 /// Zero if the thread has none.
@@ -81,21 +57,30 @@ pub fn first_frame(layout: &RuntimeLayout) -> u64 {
     if layout.has_second == 0 { first } else { word(first, layout.second) }
 }
 
-/// With the address of the next. `at` is not zero.
+/// The frame without its identity, and the address of the next. `at` is not zero.
 #[inline(always)]
 pub fn frame_at(
     layout: &RuntimeLayout,
     at: u64,
-    mut read: impl FnMut(u64, &Fields) -> [u64; 3],
+    memory: &mut impl UserMemory,
 ) -> (RuntimeFrame, u64) {
-    let [code, instruction, previous] = read(at, &layout.frame);
-    let [line, name, file] = read(code, &layout.identity);
-    let frame = RuntimeFrame {
-        code: Address(code),
-        instruction: instruction & u64::MAX >> (layout.spare_bits % 64),
-        identity: line ^ name ^ file,
+    /// Four frames or so.
+    const CALLERS: u16 = 640;
+    let nearby = Nearby {
+        below: FIELDS.below + (u16::from(layout.has_frame_stack) & 1) * CALLERS,
+        ..FIELDS
     };
-    (frame, previous)
+    let mut field = |index: usize| memory.word(at.wrapping_add(layout.frame[index].into()), nearby);
+    let (code, instruction, previous) = (field(0), field(1), field(2));
+    let instruction = instruction & u64::MAX >> (layout.spare_bits % 64);
+    (RuntimeFrame { code: Address(code), instruction, identity: 0 }, previous)
+}
+
+#[inline(always)]
+pub fn identity(layout: &RuntimeLayout, code: Address, memory: &mut impl UserMemory) -> u64 {
+    let mut field =
+        |index: usize| memory.word(code.0.wrapping_add(layout.identity[index].into()), FIELDS);
+    field(0) ^ field(1) ^ field(2)
 }
 
 #[inline(always)]
@@ -148,7 +133,8 @@ extern "C" fn push_context(precedes: u32, sp: u64, flags: u32) -> u64 {
                     if at == 0 {
                         break;
                     }
-                    (*frame, at) = frame_at(layout, at, read_singly);
+                    (*frame, at) = frame_at(layout, at, &mut Unbuffered);
+                    frame.identity = identity(layout, frame.code, &mut Unbuffered);
                     record.context.count = index as u8 + 1;
                 }
             })

@@ -3,7 +3,7 @@
 //! From Linux 7.0 a tracepoint's program can be preempted by another. The kernel never runs one
 //! program twice at once on a CPU, so memory is safe if it belongs to one program.
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Scratch(pub u32);
 
@@ -14,5 +14,6 @@ impl Scratch {
     pub const SWITCH: Self = Self(3);
     pub const FAULT: Self = Self(4);
     pub const REQUEST: Self = Self(5);
-    pub const COUNT: u32 = 6;
+    pub const WAKING: Self = Self(6);
+    pub const COUNT: u32 = 7;
 }

@@ -22,6 +22,7 @@ use crate::{
     maps::{borrow, control},
     ring,
     runtime::{self, Purpose},
+    scratch::Scratch,
     sleep_cause, slot, stack,
     task::Task,
     unwind, waits,
@@ -68,7 +69,7 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
 #[inline(always)]
 fn classify(wait: &mut Wait, task: Task) {
     wait.call = CallNumber(Regs::of(task).call_number() as u16);
-    unwind::find_call_site(wait);
+    unwind::find_call_site(wait, Some(Scratch::SWITCH));
     let is_idle = wait.class.is_idle() && !wait.call_site.is_blocked()
         || wait.class == Class::FUTEX && wait.call_site.is_idle();
     wait.sleep.set(SleepFlags::IDLE, is_idle);

@@ -1,18 +1,18 @@
 //! Walks a user stack by the unwind rules that the agent has cached. See `collector_common::UnwindRule`.
 
-use core::mem::MaybeUninit;
-
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use collector_common::{
-    Address, CODE_EPOCHS, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Pid, Registers, RuntimeFrame,
-    RuntimeKind, SITE_FRAMES, UNWIND_RULES, UnwindRule, Wait, interpreter,
+    Address, CODE_EPOCHS, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Pid, Registers, RuleIndex,
+    RuntimeFrame, RuntimeKind, SITE_FRAMES, UNWIND_RULES, UnwindRule, Wait, interpreter,
 };
 
 use crate::{
     arch::strip_signature,
-    kernel::{add, fresh, read_user},
+    kernel::{add, fresh},
     maps::borrow,
-    runtime::{self, FieldBuffer},
+    runtime,
+    scratch::Scratch,
+    user_memory::{Buffered, Nearby, Unbuffered, UserMemory},
 };
 
 #[map]
@@ -35,57 +35,109 @@ pub fn code_epoch(pid: Pid) -> u32 {
 }
 
 #[inline(always)]
-fn rule_at(index: u32) -> UnwindRule {
-    UnwindRule(UNWIND_CACHE.get(index).map_or(0, fresh))
+fn rule_at(index: RuleIndex) -> UnwindRule {
+    UnwindRule(UNWIND_CACHE.get(index.0).map_or(0, fresh))
 }
 
 /// Sets the wait's call site, unless it has one. It stays zero if a rule is missing.
 #[inline(always)]
-pub fn find_call_site(wait: &mut Wait) {
+pub fn find_call_site(wait: &mut Wait, scratch: Option<Scratch>) {
     if wait.call_site == CallSiteId(0) {
         wait.code_epoch = code_epoch(wait.pid);
-        wait.call_site = call_site(wait.pid, wait.code_epoch, wait.registers);
+        wait.call_site = call_site(wait.pid, wait.code_epoch, wait.registers, scratch);
     }
 }
 
 /// Of the current thread. Zero if a rule is missing.
 #[inline(always)]
-pub fn call_site(pid: Pid, code_epoch: u32, frame: Registers) -> CallSiteId {
-    let chain = ChainHash::begin(pid, code_epoch).then(frame.ip);
-    let site = CallSiteId(walk_stack(chain.0, frame.sp.0, frame.bp.0, frame.link.get().0));
-    if site.is_partial() { CallSiteId(walk_runtime(pid.0, code_epoch, site.0)) } else { site }
+pub fn call_site(
+    pid: Pid,
+    code_epoch: u32,
+    frame: Registers,
+    scratch: Option<Scratch>,
+) -> CallSiteId {
+    let chain = ChainHash::begin(pid, code_epoch).then(frame.ip).0;
+    let (sp, bp, link) = (frame.sp.0, frame.bp.0, frame.link.get().0);
+    // A call that does not sleep mostly has its call site in the next frame.
+    let site = match scratch.filter(|&it| it != Scratch::SYS_EXIT) {
+        Some(scratch) => walk_stack_buffered(chain, sp, bp, link, scratch.0),
+        None => walk_stack(chain, sp, bp, link),
+    };
+    CallSiteId(match scratch {
+        _ if !CallSiteId(site).is_partial() => site,
+        Some(scratch) => walk_runtime_buffered(pid.0, code_epoch, site, scratch.0),
+        None => walk_runtime(pid.0, code_epoch, site),
+    })
 }
 
-#[inline(always)]
-fn rule_for(chain: ChainHash) -> Option<UnwindRule> {
-    let [first, second] = chain.indexes();
-    let rule = rule_at(first);
-    if rule.is_for(chain) {
-        Some(rule)
-    } else {
-        Some(rule_at(second)).filter(|it| it.is_for(chain))
-    }
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn walk_stack(chain: u64, sp: u64, bp: u64, link: u64) -> u32 {
+    follow_stack(ChainHash(chain), sp, bp, link, Unbuffered)
 }
 
-/// Completes a call site by the runtime's frames. Here any rule but a final one says to go on.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn walk_stack_buffered(chain: u64, sp: u64, bp: u64, link: u64, scratch: u32) -> u32 {
+    Buffered::new(Scratch(scratch)).map_or(0, |it| follow_stack(ChainHash(chain), sp, bp, link, it))
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn walk_runtime(pid: u32, code_epoch: u32, partial: u32) -> u32 {
-    let Some(layout) = runtime::layout(Pid(pid)) else { return 0 };
-    let mut chain = ChainHash::begin(Pid(pid), code_epoch).after_site(CallSiteId(partial));
-    let site = |chain| rule_for(chain).filter(|it| it.is_final()).map_or(0, |it| it.call_site().0);
+    follow_runtime(Pid(pid), code_epoch, CallSiteId(partial), Unbuffered)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn walk_runtime_buffered(pid: u32, code_epoch: u32, partial: u32, scratch: u32) -> u32 {
+    Buffered::new(Scratch(scratch))
+        .map_or(0, |it| follow_runtime(Pid(pid), code_epoch, CallSiteId(partial), it))
+}
+
+/// Moves `last` on to the rule that it finds.
+#[inline(always)]
+fn next_rule(last: &mut RuleIndex, chain: ChainHash) -> Option<UnwindRule> {
+    let [first, second, third] = last.candidates(chain);
+    let mut rule_in = |index| {
+        *last = index;
+        Some(rule_at(index)).filter(|it| it.is_for(chain))
+    };
+    rule_in(first).or_else(|| rule_in(second)).or_else(|| rule_in(third))
+}
+
+#[inline(always)]
+fn final_rule(mut last: RuleIndex, chain: ChainHash) -> u32 {
+    next_rule(&mut last, chain).filter(|it| it.is_final()).map_or(0, |it| it.call_site().0)
+}
+
+/// Completes a call site by the runtime's frames.
+#[inline(always)]
+fn follow_runtime(
+    pid: Pid,
+    code_epoch: u32,
+    partial: CallSiteId,
+    mut memory: impl UserMemory,
+) -> u32 {
+    let Some(layout) = runtime::layout(pid) else { return 0 };
+    let mut chain = ChainHash::begin(pid, code_epoch).after_site(partial);
+    let mut last = RuleIndex::start(chain);
     if layout.kind == RuntimeKind::WAIT_EVENT {
-        return site(chain.then(runtime::wait_event(layout).link()));
+        return final_rule(last, chain.then(runtime::wait_event(layout).place()));
     }
-    let (mut at, mut place) = (runtime::first_frame(layout), MaybeUninit::uninit());
-    let mut buffer = FieldBuffer::new(&mut place);
+    let mut at = runtime::first_frame(layout);
     for _ in 0..SITE_FRAMES {
         if at == 0 {
-            return site(chain.then(RuntimeFrame::default().link()));
+            return final_rule(last, chain.then(RuntimeFrame::default().place()));
         }
-        let (frame, next) = runtime::frame_at(layout, at, |base, it| buffer.read(base, it));
-        (chain, at) = (chain.then(frame.link()), next);
-        let Some(rule) = rule_for(chain) else { break };
+        let (frame, next) = runtime::frame_at(layout, at, &mut memory);
+        (chain, at) = (chain.then(frame.place()), next);
+        let Some(mut rule) = next_rule(&mut last, chain) else { break };
+        if rule.needs_identity() {
+            chain = chain.then(Address(runtime::identity(layout, frame.code, &mut memory)));
+            let Some(identified) = next_rule(&mut last, chain) else { break };
+            rule = identified;
+        }
         if rule.is_final() {
             return rule.call_site().0;
         }
@@ -93,28 +145,35 @@ extern "C" fn walk_runtime(pid: u32, code_epoch: u32, partial: u32) -> u32 {
     0
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn walk_stack(chain: u64, mut sp: u64, bp: u64, link: u64) -> u32 {
-    let mut chain = ChainHash(chain);
+#[inline(always)]
+fn follow_stack(
+    mut chain: ChainHash,
+    mut sp: u64,
+    bp: u64,
+    link: u64,
+    mut memory: impl UserMemory,
+) -> u32 {
+    /// A frame's saved registers lie below its return address.
+    const CALLERS: Nearby = Nearby { below: 64, above: 440 };
+    let mut word = |address| memory.word(address, CALLERS);
     // The frame pointer is read only when a step needs it.
-    let mut saved_at = 0;
+    let (mut saved_at, mut last) = (0, RuleIndex::start(chain));
     for _ in 0..MAX_WALKED_FRAMES {
-        let Some(rule) = rule_for(chain) else { break };
+        let Some(rule) = next_rule(&mut last, chain) else { break };
         if rule.is_final() {
             return rule.call_site().0;
         }
         if rule.is_from_frame_pointer() {
-            sp = if saved_at == 0 { bp } else { read_user(saved_at).0 };
+            sp = if saved_at == 0 { bp } else { word(saved_at) };
         }
         if rule.is_interpreted() {
-            let below = |offset| read_user::<u64>(sp.wrapping_sub(offset)).0;
             let frame = RuntimeFrame {
-                code: Address(below(interpreter::METHOD)),
-                instruction: below(interpreter::BYTECODE),
-                identity: read_user(sp.wrapping_add(size_of::<Address>() as u64)).0,
+                code: Address(word(sp.wrapping_sub(interpreter::METHOD))),
+                instruction: word(sp.wrapping_sub(interpreter::BYTECODE)),
+                identity: word(sp.wrapping_add(size_of::<Address>() as u64)),
             };
-            (chain, saved_at, sp) = (chain.then(frame.link()), sp, below(interpreter::CALLER_SP));
+            (chain, saved_at) = (chain.then(frame.link()), sp);
+            sp = word(sp.wrapping_sub(interpreter::CALLER_SP));
             continue;
         }
         sp = sp.wrapping_add(rule.offset());
@@ -124,7 +183,7 @@ extern "C" fn walk_stack(chain: u64, mut sp: u64, bp: u64, link: u64) -> u32 {
         }
         chain = chain.then(match slots.return_address {
             0 => Address(link),
-            below => strip_signature(read_user(sp.wrapping_sub(below)).0),
+            below => strip_signature(Address(word(sp.wrapping_sub(below)))),
         });
     }
     0

@@ -97,7 +97,7 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     if releases {
         waits::push_release(slot)
     } else {
-        waits::push_wait(slot, false)
+        waits::push_wait(slot, false, None)
     }
     Some(())
 }

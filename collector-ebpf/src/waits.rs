@@ -12,6 +12,7 @@ use crate::{
     maps::{MUTED, OVERFLOW_TOTALS, RING, borrow, control, lose},
     ring::{fill, push_in_place, wakeup},
     runtime::{self, Purpose},
+    scratch::Scratch,
     slot, stack, unwind,
 };
 
@@ -27,10 +28,10 @@ struct Record<const STACK: usize> {
 /// Pushes the finished wait in `slot`, or adds it to the per-CPU totals. A `plain` one needs no
 /// more than a [`CompactWait`].
 #[inline(always)]
-pub fn push_wait(slot: &mut Slot, plain: bool) {
+pub fn push_wait(slot: &mut Slot, plain: bool, scratch: Option<Scratch>) {
     let registered = slot.registered != 0 || register_thread(slot);
     let wait = &mut slot.wait;
-    unwind::find_call_site(wait);
+    unwind::find_call_site(wait, scratch);
     barrier();
     let pushed = registered
         && if plain && CompactWait::can_hold(wait) { push_compact(wait) } else { push_whole(wait) };
@@ -127,7 +128,7 @@ static STACK_SCRATCH: PerCpuArray<Record<WHOLE_STACK>> = PerCpuArray::with_max_e
 #[inline(never)]
 pub fn push_long_wait(slot: &mut Slot) -> bool {
     let registered = slot.registered != 0 || register_thread(slot);
-    unwind::find_call_site(&mut slot.wait);
+    unwind::find_call_site(&mut slot.wait, Some(Scratch::SYS_EXIT));
     let (wait, (used, size)) = (&slot.wait, fill());
     // The look-up comes last, or its test may be merged with the others, which the verifier cannot follow.
     if registered

@@ -20,6 +20,7 @@ use crate::{
     maps::borrow,
     ring,
     runtime::Purpose,
+    scratch::Scratch,
     stack,
     targets::is_traced,
     task::Task,
@@ -110,7 +111,7 @@ fn keep_name(task: Task, pid: Pid) {
 #[inline(always)]
 fn find_call_site(wake: &mut Wake, task: Task, woken: Tid, now: Nanos) {
     let (registers, code_epoch) = (Regs::of(task).frame(), unwind::code_epoch(wake.pid));
-    wake.call_site = unwind::call_site(wake.pid, code_epoch, registers);
+    wake.call_site = unwind::call_site(wake.pid, code_epoch, registers, Some(Scratch::WAKING));
     // An io_uring worker has no user stack.
     if wake.call_site != CallSiteId(0) || registers.ip.0 == 0 {
         return;

@@ -2,6 +2,7 @@
 #include "puppet.h"
 
 #include <semaphore.h>
+#include <sys/mman.h>
 #include <sys/socket.h>
 
 pthread_mutex_t the_mutex = PTHREAD_MUTEX_INITIALIZER, cond_mutex = PTHREAD_MUTEX_INITIALIZER;
@@ -58,6 +59,9 @@ static long hold_twice(long unused) {
     pthread_mutexattr_init(&attributes);
     pthread_mutexattr_settype(&attributes, PTHREAD_MUTEX_RECURSIVE);
     pthread_mutex_init(&held_mutex, &attributes);
+    /* A page fault or a preemption between a call and the clock would be a hold that only we miss. */
+    mlockall(MCL_CURRENT);
+    pthread_setschedparam(pthread_self(), SCHED_FIFO, &(struct sched_param){.sched_priority = 1});
 
     pthread_mutex_lock(&held_mutex); /* site: holder */
     long held = -nanos();

@@ -19,7 +19,8 @@ const TARGET: &str = "bpfel-unknown-none";
 /// See `collector-ebpf/src/main.rs`.
 const EXPORTS: &str = "-Clink-arg=--export=send_path,walk_stack,count_messages,message_len,buffer_room,find_vma,maple_child,\
     look_at,send_registration,push_sleep,count_dropped,describe_call,describe_other,begin_wait,log_run,blame,blame_entry,\
-    push_stack_copy,walk_runtime,find_thread_state,push_context,send_new_site,is_on_stack";
+    push_stack_copy,walk_runtime,find_thread_state,push_context,send_new_site,is_on_stack,walk_stack_buffered,\
+    walk_runtime_buffered";
 
 enum Toolchain {
     /// A rustc that ships `core` for the target, as Debian's does.

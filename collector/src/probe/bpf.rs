@@ -14,7 +14,7 @@ use aya::{
 use aya_log::EbpfLogger;
 use collector_common::{
     ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Namespace, Nanos, Pid,
-    RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule, WakerName,
+    RuleIndex, RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule, WakerName,
 };
 
 use super::{
@@ -175,15 +175,17 @@ impl Kernel for Bpf {
     }
 
     /// With both ways taken it evicts one at random, so that two rules cannot keep evicting each other.
-    fn cache_unwind_rule(&self, chain: ChainHash, rule: UnwindRule) {
-        let ways = chain.indexes().map(|index| &self.unwind_cache.words()[index as usize]);
+    fn cache_unwind_rule(&self, last: &mut RuleIndex, chain: ChainHash, rule: UnwindRule) {
+        let word = |index: RuleIndex| &self.unwind_cache.words()[index.0 as usize];
+        let candidates @ [_, hashed @ ..] = last.candidates(chain);
         let find = |test: &dyn Fn(UnwindRule) -> bool| {
-            ways.into_iter().find(|way| test(UnwindRule(way.load(Relaxed))))
+            candidates.into_iter().find(|&it| test(UnwindRule(word(it).load(Relaxed))))
         };
-        let way = find(&|old| old.is_for(chain)).or_else(|| find(&|old| old == UnwindRule::EMPTY));
+        let place = find(&|old| old.is_for(chain)).or_else(|| find(&|it| it == UnwindRule::EMPTY));
         // The lowest bits of some processors' counters never change.
-        let random = || ways[(arch::cycles() >> u8::BITS) as usize % ways.len()];
-        way.unwrap_or_else(random).store(rule.0, Relaxed);
+        let random = || hashed[(arch::cycles() >> u8::BITS) as usize % hashed.len()];
+        *last = place.unwrap_or_else(random);
+        word(*last).store(rule.0, Relaxed);
     }
 
     fn clear_unwind_rules(&self) {

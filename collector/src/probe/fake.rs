@@ -8,8 +8,8 @@ use std::{
 use anyhow::Result;
 use bytemuck::Pod;
 use collector_common::{
-    ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Nanos, Pid, RuntimeLayout,
-    Slot, ThreadTimes, Tid, UnwindRule,
+    ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Nanos, Pid, RuleIndex,
+    RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule,
 };
 
 pub use super::kernel::Overflow;
@@ -85,7 +85,7 @@ impl Kernel for FakeKernel {
         self.state().traced.iter().copied().collect()
     }
 
-    fn cache_unwind_rule(&self, _: ChainHash, _: UnwindRule) {}
+    fn cache_unwind_rule(&self, _: &mut RuleIndex, _: ChainHash, _: UnwindRule) {}
 
     fn clear_unwind_rules(&self) {}
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use collector_common::{
     ChainHash, Class, Contention, Control, Direction, KernelAddress, ListedThread, Loss, Nanos,
-    Pid, RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule,
+    Pid, RuleIndex, RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule,
 };
 
 pub trait Kernel: Send {
@@ -31,7 +31,8 @@ pub trait Kernel: Send {
 
     fn traced(&self) -> Vec<Pid>;
 
-    fn cache_unwind_rule(&self, chain: ChainHash, rule: UnwindRule);
+    /// Call in the order of a walk. Moves `last` on to this rule.
+    fn cache_unwind_rule(&self, last: &mut RuleIndex, chain: ChainHash, rule: UnwindRule);
 
     fn clear_unwind_rules(&self);
 

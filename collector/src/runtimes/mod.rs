@@ -48,11 +48,19 @@ pub struct NativeSite {
     pub call: Option<Address>,
 }
 
+/// Whether other code can come to lie at the address of a frame's code.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CodeLifetime {
+    Permanent,
+    /// The probes must check [`RuntimeFrame::identity`], which takes another read.
+    Transient,
+}
+
 /// What a [`View`] rests on, so that the probes can know it again.
 pub enum Basis {
-    /// The native call site, and this many of the runtime's frames. One more than there are stands
-    /// for their end.
-    Frames(usize),
+    /// The native call site, and the runtime's frames, innermost first. One more than there are
+    /// stands for their end.
+    Frames(Vec<CodeLifetime>),
     /// These steps up the stack, each with what it adds to the chain's hash.
     Steps(Vec<(Step, Address)>),
     /// The next such wait may show more.

@@ -2,7 +2,7 @@
 //! BPF map, so that the probes can walk the same call chain without a copy.
 
 use collector_common::{
-    Address, CallSiteId, ChainHash, Kind, MAX_WALKED_FRAMES, Nanos, Pid, RuntimeFrame,
+    Address, CallSiteId, ChainHash, Kind, MAX_WALKED_FRAMES, Nanos, Pid, RuleIndex, RuntimeFrame,
     SHALLOW_STACK, Tid, UnwindRule,
 };
 use hashbrown::HashMap;
@@ -12,8 +12,8 @@ use crate::{
     component::{CallSite, Context},
     event::{Sampled, StackSample},
     instrument::{Meaning, RuntimeWait},
-    process::{AddressSpace, LockSample, Origin, Step, Walk},
-    runtimes::{Basis, NativeSite, View},
+    process::{AddressSpace, LockSample, Origin, Walk},
+    runtimes::{Basis, CodeLifetime, NativeSite, View},
     store::Counter,
 };
 
@@ -130,13 +130,13 @@ impl CallSites {
                     self.walk.steps = steps;
                     self.cache_rules(cx, start.then(stack.registers.ip), site);
                 }
-                Basis::Frames(count) => {
+                Basis::Frames(lifetimes) => {
                     let links = frames
                         .into_iter()
                         .flatten()
                         .copied()
                         .chain([RuntimeFrame::default()])
-                        .take(count);
+                        .zip(lifetimes);
                     self.cache_frame_rules(cx, start, (stack, origin), links.collect(), site);
                 }
                 Basis::Uncertain => {}
@@ -283,11 +283,12 @@ impl CallSites {
 
     fn cache_steps(&self, cx: &Context, mut chain: ChainHash, id: CallSiteId) -> Option<()> {
         (self.walk.steps.len() < MAX_WALKED_FRAMES).then_some(())?;
+        let mut last = RuleIndex::start(chain);
         for (step, returns_to) in &self.walk.steps {
-            cx.kernel.cache_unwind_rule(chain, step.rule(chain)?);
+            cx.kernel.cache_unwind_rule(&mut last, chain, step.rule(chain)?);
             chain = chain.then(*returns_to);
         }
-        cx.kernel.cache_unwind_rule(chain, UnwindRule::ending_at(chain, id)?);
+        cx.kernel.cache_unwind_rule(&mut last, chain, UnwindRule::ending_at(chain, id)?);
         Some(())
     }
 
@@ -297,18 +298,26 @@ impl CallSites {
         cx: &Context,
         start: ChainHash,
         (stack, origin): (&StackSample<'_>, Origin),
-        frames: Vec<RuntimeFrame>,
+        frames: Vec<(RuntimeFrame, CodeLifetime)>,
         site: CallSite,
     ) -> Option<()> {
-        let (last, rest) = frames.split_last().filter(|_| !self.walk.cut)?;
+        (!frames.is_empty() && !self.walk.cut).then_some(())?;
         let partial = self.partial_id(origin, stack.lock.is_some());
         let mut chain = start.after_site(partial);
-        for frame in rest {
-            chain = chain.then(frame.link());
-            cx.kernel.cache_unwind_rule(chain, Step::LEAF.rule(chain)?);
+        let mut last = RuleIndex::start(chain);
+        for (at, &(frame, lifetime)) in frames.iter().enumerate() {
+            chain = chain.then(frame.place());
+            if lifetime == CodeLifetime::Transient {
+                cx.kernel.cache_unwind_rule(&mut last, chain, UnwindRule::identifying(chain));
+                chain = chain.then(Address(frame.identity));
+            }
+            let rule = if at + 1 < frames.len() {
+                UnwindRule::next_frame(chain)
+            } else {
+                UnwindRule::ending_at(chain, self.id_of(site))?
+            };
+            cx.kernel.cache_unwind_rule(&mut last, chain, rule);
         }
-        chain = chain.then(last.link());
-        cx.kernel.cache_unwind_rule(chain, UnwindRule::ending_at(chain, self.id_of(site))?);
         self.cache_steps(cx, start.then(stack.registers.ip), partial)
     }
 

@@ -1,7 +1,7 @@
 //! Who waited for whom: the edges of the wait-for graph.
 
 use std::{
-    hash::{BuildHasher as _, BuildHasherDefault, DefaultHasher, Hash, Hasher},
+    hash::{BuildHasher as _, Hash, Hasher},
     sync::Arc,
 };
 
@@ -111,7 +111,7 @@ pub struct SleepId(pub u64);
 impl Sleep {
     pub fn id(&self) -> SleepId {
         let key = (self.instrument, self.op, self.site, &self.object);
-        SleepId(BuildHasherDefault::<DefaultHasher>::default().hash_one(key) | 1)
+        SleepId(foldhash::quality::FixedState::default().hash_one(key) | 1)
     }
 }
 

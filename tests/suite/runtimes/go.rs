@@ -1,7 +1,7 @@
 //! Go's goroutines, against its block profile.
 
 use super::{assert_near, first_finding, time_at, versions};
-use crate::harness::{arch::IS_ARM64, site, source, text};
+use crate::harness::{arch::IS_ARM64, site, source, succeed, text};
 
 #[test]
 fn goroutines_waits_have_their_times_and_lines_even_when_stripped() {
@@ -18,8 +18,9 @@ fn goroutines_waits_have_their_times_and_lines_even_when_stripped() {
             assert_near(ours, profile[at] * 1000, &format!("{bin:?}, {kind}"));
         }
         let finding = first_finding(&tables);
-        // There, Debian's Go 1.19 drops the frame pointer on its way to the scheduler.
-        let holder = if IS_ARM64 && bin.starts_with("/usr") {
+        // There, Go 1.19 drops the frame pointer on its way to the scheduler.
+        let is_1_19 = succeed(lab.command(bin.join("go")).arg("version")).contains(" go1.19");
+        let holder = if IS_ARM64 && is_1_19 {
             "Its holder is not known."
         } else {
             "It was held in main.post (timed.go:"

@@ -10,6 +10,7 @@ mod waits;
 use std::sync::Arc;
 
 use collector_common::{Address, DEEP_STACK, InnerTid, MAX_WALKED_FRAMES, RuntimeLayout};
+use hashbrown::HashMap;
 
 pub use self::heap::Flags;
 use self::{
@@ -40,6 +41,8 @@ pub struct Java {
     structs: Option<Structs>,
     tries_left: u32,
     code: CodeCache,
+    /// By address in libjvm, since its names are slow to demangle.
+    purposes: HashMap<Address, Option<Purpose>>,
     heap: Heap,
     threads: Threads,
 }
@@ -90,13 +93,14 @@ impl Java {
     pub fn new(version: u32, tables: [u64; 2], flags: Flags) -> Self {
         /// Each reads thousands of names.
         const TRIES: u32 = 8;
-        let (code, threads) = Default::default();
+        let (code, purposes, threads) = Default::default();
         Self {
             version,
             tables,
             structs: None,
             tries_left: TRIES,
             code,
+            purposes,
             heap: Heap::new(flags),
             threads,
         }
@@ -127,9 +131,12 @@ impl Java {
         while walked.steps.len() < MAX_WALKED_FRAMES - 1 {
             let ip = Address(registers.ip.0.wrapping_sub(1));
             let (step, link) = if let Some((step, _)) = space.step_at(ip) {
-                walked.is_in_jvm |=
-                    space.locate(ip).is_some_and(|it| it.0.name.starts_with("libjvm"));
-                walked.purpose = walked.purpose.or_else(|| Purpose::of(&space.function_name(ip)?));
+                if space.locate(ip).is_some_and(|it| it.0.name.starts_with("libjvm")) {
+                    walked.is_in_jvm = true;
+                    let purpose = || Purpose::of(&space.function_name(ip)?);
+                    walked.purpose =
+                        walked.purpose.or(*self.purposes.entry(ip).or_insert_with(purpose));
+                }
                 (step, None)
             } else {
                 let (vm, code, ..) = self.open(memory)?;
@@ -262,6 +269,7 @@ impl Runtime for Java {
 
     fn forget_code(&mut self) {
         self.code = CodeCache::default();
+        self.purposes.clear();
         self.heap.forget_classes();
     }
 }

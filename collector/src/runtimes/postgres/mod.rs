@@ -7,8 +7,8 @@ use std::sync::Arc;
 use collector_common::{Address, InnerTid, RuntimeFrame, RuntimeKind, RuntimeLayout};
 
 use super::{
-    Basis, Detected, NativeSite, Runtime, Sample, Thread, UNKNOWN_VERSION, View, leading_number,
-    text_after,
+    Basis, CodeLifetime, Detected, NativeSite, Runtime, Sample, Thread, UNKNOWN_VERSION, View,
+    leading_number, text_after,
 };
 use crate::{
     instrument::{LockIdentity, Meaning, RuntimeWait},
@@ -145,7 +145,7 @@ impl Runtime for Postgres {
             0 => None,
             info => Some(self.wait(info as u32)?),
         };
-        Some(View { wait, ..View::native(Basis::Frames(1)) })
+        Some(View { wait, ..View::native(Basis::Frames(vec![CodeLifetime::Permanent])) })
     }
 
     fn owner(&mut self, thread: Thread<'_>, wait: &RuntimeWait, _: Address) -> Option<InnerTid> {

@@ -6,7 +6,7 @@ use collector_common::RuntimeFrame;
 use hashbrown::HashMap;
 
 use super::{lines, objects::Objects};
-use crate::frame::Frame;
+use crate::{frame::Frame, runtimes::CodeLifetime};
 
 const MOST_CACHED: usize = 1 << 14;
 
@@ -25,6 +25,16 @@ impl PythonFrame {
     pub fn is_own(&self) -> bool {
         self.library.is_none()
             && !["<genexpr>", "<listcomp>", "<dictcomp>", "<setcomp>"].contains(&&*self.function)
+    }
+
+    /// The standard library's functions stay loaded. A module's body is freed after its import, and
+    /// with it the bodies of its classes, which run only below it.
+    pub fn code_lifetime(&self) -> CodeLifetime {
+        if self.library.is_some() && self.function != "<module>" {
+            CodeLifetime::Permanent
+        } else {
+            CodeLifetime::Transient
+        }
     }
 }
 

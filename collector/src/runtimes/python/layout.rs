@@ -1,7 +1,5 @@
 //! The offsets in CPython's structures, for its default builds.
 
-use collector_common::Fields;
-
 #[derive(Clone, Copy)]
 pub struct Layout {
     /// 3.11 is 11.
@@ -29,10 +27,6 @@ pub struct Layout {
     pub characters: [u64; 2],
     /// In a class: the keys that its instances' attributes share.
     pub shared_keys: u64,
-    /// For [`RuntimeLayout::frame`](collector_common::RuntimeLayout::frame).
-    pub frame_fields: Fields,
-    /// For [`RuntimeLayout::identity`](collector_common::RuntimeLayout::identity).
-    pub identity_fields: Fields,
 }
 
 impl Layout {
@@ -54,8 +48,6 @@ impl Layout {
             with: 143,
             characters: [48, 72],
             shared_keys: 0,
-            frame_fields: Fields::default(),
-            identity_fields: Fields::default(),
         };
         let v11 = Self {
             thread_id: 152,
@@ -84,42 +76,23 @@ impl Layout {
             shared_keys: 880,
             ..v11
         };
-        let offsets = match minor {
+        Some(match minor {
             9 => v9,
             10 => Self { instruction: 96, locals: 352, ..v9 },
             11 => v11,
             12 => v12,
             13 => Self { thread_id: 152, frame: (72, None), bytecode: 200, with: 2, ..v12 },
             _ => return None,
-        };
-        offsets.with_fields()
+        })
     }
 
     /// The high bits of the word at `instruction` that are not a part of it. Up to 3.10 it is an `int`.
-    pub fn spare_bits(&self) -> u16 {
+    pub fn spare_bits(&self) -> u8 {
         if self.minor <= 10 { 32 } else { 0 }
     }
 
-    fn with_fields(self) -> Option<Self> {
-        Some(Self {
-            frame_fields: Fields::new([self.code, self.instruction, self.previous])?,
-            identity_fields: Fields::new([self.first_line, self.name, self.file])?,
-            ..self
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_probes_can_read_every_version() {
-        let layouts: Vec<_> = (0..=u8::MAX).filter_map(Layout::of).collect();
-        assert_eq!(layouts.len(), 5);
-        for it in layouts {
-            assert_eq!(it.frame_fields.offsets(), [it.code, it.instruction, it.previous]);
-            assert_eq!(it.identity_fields.offsets(), [it.first_line & !7, it.name, it.file]);
-        }
+    /// For [`RuntimeLayout::identity`](collector_common::RuntimeLayout::identity). The probes read aligned words.
+    pub fn identity_fields(&self) -> [u16; 3] {
+        [self.first_line & !7, self.name, self.file]
     }
 }

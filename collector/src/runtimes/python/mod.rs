@@ -18,7 +18,7 @@ use self::{
     objects::Objects,
 };
 use super::{
-    Basis, Detected, Memory, NativeSite, Placement, Runtime, Sample, Thread, Trace,
+    Basis, CodeLifetime, Detected, Memory, NativeSite, Placement, Runtime, Sample, Thread, Trace,
     UNKNOWN_VERSION, View, leading_number, mixed_stack,
 };
 use crate::{
@@ -163,15 +163,17 @@ impl Python {
 
 impl Runtime for Python {
     fn layout(&self) -> RuntimeLayout {
-        let Layout { thread_id, frame: (first, second), .. } = self.layout;
+        let Layout { thread_id, frame: (first, second), code, instruction, previous, .. } =
+            self.layout;
         RuntimeLayout {
             kind: RuntimeKind::FRAME_LIST,
             thread: thread_id,
             first,
             has_second: second.is_some().into(),
             second: second.unwrap_or(0),
-            frame: self.layout.frame_fields,
-            identity: self.layout.identity_fields,
+            frame: [code, instruction, previous],
+            identity: self.layout.identity_fields(),
+            has_frame_stack: (self.layout.minor >= 11).into(),
             spare_bits: self.layout.spare_bits(),
             descriptor_offset: self.descriptor_offset,
             ..RuntimeLayout::default()
@@ -191,17 +193,20 @@ impl Runtime for Python {
     ) -> Option<View> {
         let Some(raw) = sample.frames else { return Some(View::native(Basis::Uncertain)) };
         let layout = self.layout;
-        let (objects, mut named, mut depth) =
-            (Objects { memory: thread.memory, layout: &layout }, Vec::new(), 0);
-        while depth < SITE_FRAMES
+        let (objects, mut named, mut lifetimes) =
+            (Objects { memory: thread.memory, layout: &layout }, Vec::new(), Vec::new());
+        while lifetimes.len() < SITE_FRAMES
             && !named.last().is_some_and(|(it, _): &(Arc<PythonFrame>, _)| it.is_own())
         {
-            depth += 1;
-            let Some(&frame) = raw.get(depth - 1) else { break };
+            let Some(&frame) = raw.get(lifetimes.len()) else {
+                lifetimes.push(CodeLifetime::Permanent);
+                break;
+            };
             let Some(name) = self.frames.name(objects, frame) else {
                 // A module's own code is freed once it has been imported, which is no fault.
                 return native.origin.purpose.is_none().then(|| View::native(Basis::Uncertain));
             };
+            lifetimes.push(name.as_ref().map_or(CodeLifetime::Permanent, |it| it.code_lifetime()));
             named.extend(name.map(|it| (it, frame.code)));
         }
         let caller = native.call.and_then(|it| space.locate(it));
@@ -219,7 +224,11 @@ impl Runtime for Python {
         };
         let site = named.last().filter(|it| it.0.is_own()).or(named.first());
         let frames = site.map(|it| Frame::clone(&it.0.frame)).into_iter().collect();
-        Some(View { wait: wait.filter(|_| native.is_futex), frames, basis: Basis::Frames(depth) })
+        Some(View {
+            wait: wait.filter(|_| native.is_futex),
+            frames,
+            basis: Basis::Frames(lifetimes),
+        })
     }
 
     /// The native frames up to the interpreter's loop, and then Python's in place of the rest.

@@ -27,7 +27,7 @@ impl Objects<'_> {
 
     /// As the probes compute it. See [`RuntimeFrame::identity`](collector_common::RuntimeFrame).
     pub fn code_identity(self, code: u64) -> Option<u64> {
-        let mut offsets = self.layout.identity_fields.offsets().into_iter();
+        let mut offsets = self.layout.identity_fields().into_iter();
         offsets.try_fold(0, |sum, it| Some(sum ^ self.memory.get::<u64>(code, it.into())?))
     }
 
