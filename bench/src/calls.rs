@@ -50,6 +50,7 @@ fn time_traced(
 }
 
 pub fn read(lab: &Lab) -> Result<()> {
+    const RAW: Contender = ("waitscope on raw tracepoints", Tracer::RawTracepoints);
     let bpftrace = Tracer::Bpftrace(
         "tracepoint:syscalls:sys_enter_read /TARGET/ { @start[tid] = nsecs }
          tracepoint:syscalls:sys_exit_read /TARGET && @start[tid]/ { @ns = hist(nsecs - @start[tid]); delete(@start[tid]) }",
@@ -59,6 +60,7 @@ pub fn read(lab: &Lab) -> Result<()> {
         EMPTY,
         BARE,
         WAITSCOPE,
+        RAW,
         LIGHT,
         OTHER_BUILD,
         ("bpftrace", bpftrace),
@@ -73,8 +75,10 @@ pub fn read(lab: &Lab) -> Result<()> {
     results.print("A read of 1 byte");
     results.print_ratio("waitscope", "bpftrace");
     results.print_ratio("waitscope", BARE.0);
-    results.print_ratio("waitscope", OTHER_BUILD.0);
-    results.print_slowdown("waitscope", OTHER_BUILD.0);
+    for (ours, _) in [WAITSCOPE, RAW] {
+        results.print_ratio(ours, OTHER_BUILD.0);
+        results.print_slowdown(ours, OTHER_BUILD.0);
+    }
     Ok(())
 }
 

@@ -1,6 +1,11 @@
 //! The contenders, each aimed at one process.
 
-use std::{path::Path, process::Stdio, thread, time::Duration};
+use std::{
+    path::Path,
+    process::{Command, Stdio},
+    thread,
+    time::Duration,
+};
 
 use anyhow::{Context as _, Result, ensure};
 use nix::sys::signal::Signal;
@@ -17,6 +22,8 @@ pub enum Tracer {
     None,
     Floor(Floor),
     Waitscope(&'static [&'static str]),
+    /// Without the means to attach through perf, so it attaches as on Linux 6.18.
+    RawTracepoints,
     /// The build given with `--against`. Without one, this contender is left out.
     OtherBuild,
     /// A script, in which TARGET and LIBC are filled in.
@@ -84,6 +91,14 @@ impl Tracer {
             }
             Self::Waitscope(options) => {
                 return Agent::start_build(lab, &lab.waitscope, target, options)
+                    .map(Tracing::Waitscope);
+            }
+            Self::RawTracepoints => {
+                const HIDE: &str = "mount -t tmpfs none /sys/kernel/tracing; mount -t tmpfs none /sys/kernel/debug; \
+                    exec setpriv --bounding-set=-sys_admin --inh-caps=-sys_admin \"$@\"";
+                let mut command = lab.command("unshare")?;
+                command.args(["--mount", "sh", "-c", HIDE, "sh"]).arg(&lab.waitscope);
+                return Agent::start_with(command, &lab.path("raw.sock"), target, &[])
                     .map(Tracing::Waitscope);
             }
             Self::OtherBuild => {
@@ -186,14 +201,20 @@ impl Agent {
         target: Target<'_>,
         options: &[&str],
     ) -> Result<Self> {
-        let (socket, mut command) = (
-            lab.path(if binary == lab.waitscope { "agent.sock" } else { "other.sock" }),
-            lab.command(binary)?,
-        );
-        command.args(["agent", "--quiet"]).args(target.options()).arg("--socket").arg(&socket);
+        let socket = lab.path(if binary == lab.waitscope { "agent.sock" } else { "other.sock" });
+        Self::start_with(lab.command(binary)?, &socket, target, options)
+    }
+
+    fn start_with(
+        mut command: Command,
+        socket: &Path,
+        target: Target<'_>,
+        options: &[&str],
+    ) -> Result<Self> {
+        command.args(["agent", "--quiet"]).args(target.options()).arg("--socket").arg(socket);
         let (process, mut client) = (Process::start(command.args(options))?, None);
         wait_until("the agent listens", || {
-            client = Client::connect(Some(&socket)).ok();
+            client = Client::connect(Some(socket)).ok();
             client.is_some()
         })?;
         Ok(Self { process, client: client.context("no agent")? })
