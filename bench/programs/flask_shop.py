@@ -34,6 +34,7 @@ class Server(gunicorn.app.base.BaseApplication):
 
 
 listener = socket.create_server(("127.0.0.1", 0))
+listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 print(listener.getsockname()[1], flush=True)
 threading.Thread(target=answer, daemon=True).start()
 Server().run()

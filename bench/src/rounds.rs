@@ -1,6 +1,6 @@
 //! Alternates the contenders, and sets each one's run against the untraced run of the same round.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use anyhow::Result;
 
@@ -64,11 +64,23 @@ pub type Contender = (&'static str, Tracer);
 /// For each contender, its runs. The first contender is the baseline.
 pub struct Results(Vec<(&'static str, Vec<Run>)>);
 
+pub struct Rounds {
+    pub count: usize,
+    /// How long waitscope has to learn the call sites before each run.
+    pub warm_up: Duration,
+}
+
+impl From<usize> for Rounds {
+    fn from(count: usize) -> Self {
+        Self { count, warm_up: Duration::from_millis(200) }
+    }
+}
+
 /// `work` is given the contender's name.
 pub fn compete(
     lab: &Lab,
     target: Target<'_>,
-    rounds: usize,
+    rounds: impl Into<Rounds>,
     contenders: &[Contender],
     mut work: impl FnMut(&str) -> Result<Work>,
 ) -> Result<Results> {
@@ -79,12 +91,13 @@ pub fn compete(
     contenders.retain(|(_, tracer)| tracer.is_available(lab));
     let mut results: Vec<_> = contenders.iter().map(|&(name, _)| (name, Vec::new())).collect();
     work(contenders[0].0)?;
-    for round in 0..rounds {
+    let Rounds { count, warm_up } = rounds.into();
+    for round in 0..count {
         // Each goes first in turn, so that a drift favours none.
         for at in (0..contenders.len()).map(|at| (at + round) % contenders.len()) {
             let (name, tracer) = contenders[at];
             let mut tracing = tracer.start(lab, target)?;
-            tracing.warm_up()?;
+            tracing.warm_up(warm_up)?;
             let before = tracing.cpu()?;
             let Work { operations, time, cpu } = work(name)?;
             let own = tracing.cpu()? - before;

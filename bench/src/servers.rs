@@ -17,7 +17,7 @@ use crate::{
         print_comparisons,
     },
     lab::{Lab, Process, output, wait_until},
-    rounds::{Work, compete},
+    rounds::{Rounds, Work, compete},
     target::{Cgroup, Target},
     tracer::{TIME_EVERY_CALL, Tracer},
 };
@@ -191,7 +191,9 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
     // A JIT compiler takes a while.
     (0..3).for_each(|_| warm_up());
     let contenders = [UNTRACED, BARE_SCHEDULER, LIGHT];
-    let results = compete(lab, Target::Cgroup(&cgroup), 4 * lab.rounds, &contenders, |_| {
+    // A runtime's frames take longer to learn than native ones.
+    let rounds = Rounds { count: 4 * lab.rounds, warm_up: Duration::from_secs(1) };
+    let results = compete(lab, Target::Cgroup(&cgroup), rounds, &contenders, |_| {
         window(|| Ok((server.ask("")?, cgroup.cpu()?)))
     })?;
     results.print(&format!("{runtime} {file}: a request from wrk, 8 connections"));

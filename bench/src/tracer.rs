@@ -137,10 +137,10 @@ impl Tracer {
 
 impl Tracing {
     /// Lets waitscope unwind the call sites that are new to it, which it does only once.
-    pub fn warm_up(&mut self) -> Result<()> {
+    pub fn warm_up(&mut self, time: Duration) -> Result<()> {
         let Self::Waitscope(agent) = self else { return Ok(()) };
         for _ in 0..2 {
-            thread::sleep(Duration::from_millis(100));
+            thread::sleep(time / 2);
             agent.number("SELECT 1")?;
         }
         let lost = agent.lost()?;

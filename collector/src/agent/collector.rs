@@ -20,6 +20,8 @@ use crate::{
 };
 
 const PERIOD: Nanos = Nanos(1_000_000_000);
+/// For the edges, which are slow to flush. Each CPU sample of a runtime wakes the agent.
+const FLUSH_INTERVAL: Nanos = Nanos(400_000_000);
 
 pub struct Collector {
     cx: Context,
@@ -31,6 +33,7 @@ pub struct Collector {
     /// When collection stopped.
     frozen_at: Option<Nanos>,
     next_period: Nanos,
+    next_flush: Nanos,
     next_listing: Nanos,
     /// Threads that may be in a sleep from before they were traced.
     unexamined: Vec<(Pid, Tid)>,
@@ -50,6 +53,7 @@ impl Collector {
             ticker: None,
             frozen_at: None,
             next_period: Nanos(0),
+            next_flush: Nanos(0),
             next_listing: Nanos(0),
             unexamined: Vec::new(),
             has_scope: false,
@@ -83,8 +87,11 @@ impl Collector {
             self.components.locks.settle(&mut self.cx);
         }
         self.cx.writer.flush();
-        self.components.edges.flush(&mut self.cx);
-        self.components.goroutines.flush(&mut self.cx);
+        if is_due || now >= self.next_flush {
+            self.next_flush = Nanos(now.0 + FLUSH_INTERVAL.0);
+            self.components.edges.flush(&mut self.cx);
+            self.components.goroutines.flush(&mut self.cx);
+        }
         if is_periodic {
             self.next_period = Nanos(now.0 + PERIOD.0);
             if self.cx.proc.is_out_of_descriptors() {

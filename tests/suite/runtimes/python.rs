@@ -89,6 +89,23 @@ fn a_lock_has_its_time_and_each_wait_the_line_that_it_had_then() {
 }
 
 #[test]
+fn code_at_the_address_of_freed_code_has_its_own_line() {
+    let lab = lab!("/usr/bin/python3");
+    for mode in MODES {
+        let mut program = lab.start_within(lab.command("/usr/bin/python3").arg(source("reuse.py")));
+        let agent = lab.attach(program.pid(), mode);
+        assert_eq!(program.step(""), 3);
+        // The first is the standard library's by its path.
+        assert_rows!(
+            agent,
+            "SELECT SOURCE, COUNT_STAR FROM events_waits_summary_by_source \
+             WHERE EVENT_NAME LIKE 'wait/idle/%' ORDER BY SOURCE",
+            [[site("reuse.py", "import"), 5], ["second.py:1", 5], ["third.py:1", 5]]
+        );
+    }
+}
+
+#[test]
 fn an_unknown_version_is_shown_as_native_code_and_said_to_be() {
     let lab = lab!("cc");
     let program = "void PyEval_EvalCode() {} long PyCode_Type; const long Py_Version = 0x036301f0; int main() { usleep(99000); }";

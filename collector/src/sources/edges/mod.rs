@@ -11,7 +11,7 @@ mod retries;
 
 use std::sync::Arc;
 
-use collector_common::{Address, CallNumber, Class, ClassSet, Nanos, Op, Pid, Tid};
+use collector_common::{Address, CallNumber, ClassSet, Nanos, Op, Pid, Tid};
 use hashbrown::HashMap;
 
 use self::{history::Histories, outsiders::Outsiders, replies::Replies, retries::Retries};
@@ -271,7 +271,9 @@ impl Edges {
             if self.pending.len() >= MOST_PENDING {
                 self.flush(cx);
             }
-            self.pending.push(sleep.to_pending(cx)?);
+            let pending = sleep.to_pending(cx)?;
+            self.outsiders.watch_waker(cx, &pending.edge);
+            self.pending.push(pending);
             Some(*self.index.entry(key).or_insert(PendingId(self.pending.len() - 1)))
         })?;
         let (wait, stat) = (sleep.wait, &mut self.pending[id.0].stat);
@@ -321,11 +323,7 @@ impl Edges {
         self.index.clear();
         self.compact_keys.clear();
         for Pending { edge, stat, .. } in self.pending.drain(..) {
-            if let Some(Party::Outside(pid, _)) = edge.waker
-                && edge.sleep.instrument.kernel_class() == Some(Class::PIPE)
-            {
-                self.outsiders.watch(cx, pid);
-            }
+            self.outsiders.watch_waker(cx, &edge);
             cx.writer.record_edge(EdgeKind::Sleep, edge, stat);
         }
     }

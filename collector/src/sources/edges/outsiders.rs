@@ -1,10 +1,13 @@
 //! Watches the CPU time of the untraced processes that write to the targets' pipes. Only that tells
 //! a slow producer from one that has nothing to say.
 
-use collector_common::{Nanos, Pid};
+use collector_common::{Class, Nanos, Pid};
 use hashbrown::{HashMap, HashSet};
 
-use crate::component::Context;
+use crate::{
+    component::Context,
+    store::{Edge, Party},
+};
 
 const MOST: usize = 256;
 const INTERVAL: Nanos = Nanos(250_000_000);
@@ -20,7 +23,15 @@ struct Reading {
 pub struct Outsiders(HashMap<Pid, [Reading; 2]>);
 
 impl Outsiders {
-    pub fn watch(&mut self, cx: &Context, pid: Pid) {
+    pub fn watch_waker(&mut self, cx: &Context, edge: &Edge) {
+        if let Some(Party::Outside(pid, _)) = edge.waker
+            && edge.sleep.instrument.kernel_class() == Some(Class::PIPE)
+        {
+            self.watch(cx, pid);
+        }
+    }
+
+    fn watch(&mut self, cx: &Context, pid: Pid) {
         let at = cx.kernel.now();
         if self.0.get(&pid).is_some_and(|[_, last]| at.since(last.at) < INTERVAL) {
             return;
