@@ -43,7 +43,7 @@ struct Buffer {
 #[map]
 static READ_AHEAD: PerCpuArray<Buffer> = PerCpuArray::with_max_entries(Scratch::COUNT, 0);
 
-/// A call of the helper costs about as much as copying half a kilobyte.
+/// Serves nearby words from one call of the helper.
 pub struct Buffered(&'static mut Buffer);
 
 impl Buffered {

@@ -174,7 +174,7 @@ impl Kernel for Bpf {
         pids.map(Pid).filter(|&pid| self.is_traced(pid)).collect()
     }
 
-    /// With both ways taken it evicts one at random, so that two rules cannot keep evicting each other.
+    /// With all taken it evicts a hashed place at random, so that two rules cannot keep evicting each other.
     fn cache_unwind_rule(&self, last: &mut RuleIndex, chain: ChainHash, rule: UnwindRule) {
         let word = |index: RuleIndex| &self.unwind_cache.words()[index.0 as usize];
         let candidates @ [_, hashed @ ..] = last.candidates(chain);
