@@ -2,6 +2,7 @@
 
 mod agent;
 mod calls;
+mod cpu_share;
 mod floor;
 mod history;
 mod lab;

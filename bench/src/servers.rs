@@ -16,6 +16,7 @@ use crate::{
         BARE_SCHEDULER, LIGHT, OFF_CPU, OTHER_BUILD, PERF, PERF_OFF_CPU, UNTRACED, WAITSCOPE,
         print_comparisons,
     },
+    cpu_share,
     lab::{Lab, Process, output, wait_until},
     rounds::{Rounds, Work, compete},
     target::{Cgroup, Target},
@@ -197,7 +198,7 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
         window(|| Ok((server.ask("")?, cgroup.cpu()?)))
     })?;
     results.print(&format!("{runtime} {file}: a request from wrk, 8 connections"));
-    Ok(())
+    cpu_share::print(lab, Target::Cgroup(&cgroup))
 }
 
 pub fn fio(lab: &Lab) -> Result<()> {

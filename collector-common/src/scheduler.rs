@@ -2,7 +2,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, Kind, Nanos, Pid, Registers, TASK_COMM_LEN, Tid, Token, Uid, Wake, code};
+use crate::{
+    Address, CallSiteId, Kind, Nanos, Pid, Registers, TASK_COMM_LEN, Tid, Token, Uid, Wake, code,
+};
 
 code! {
     /// What a thread is doing.
@@ -148,7 +150,8 @@ pub struct StackCopy {
     pub number: u32,
     /// As in [`Wait`](crate::Wait).
     pub code_epoch: u32,
-    pub padding: u32,
+    /// Of a sleep, if the probes have found it.
+    pub call_site: CallSiteId,
     pub time: Nanos,
     /// The file of a sampled call or page fault.
     pub object: Token,

@@ -34,7 +34,9 @@ flags! {
 pub struct Wake {
     pub kind: WakeKind,
     pub flags: WakeFlags,
-    pub padding: [u8; 2],
+    /// If the call site was read as a sample: for how many other wake-ups it stands.
+    pub skipped: u8,
+    pub padding: u8,
     /// Zero in an interrupt, and outside the agent's pid namespace.
     pub pid: Pid,
     pub tid: Tid,

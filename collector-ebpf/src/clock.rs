@@ -1,4 +1,4 @@
-//! The two clocks, both on the scale of `CLOCK_MONOTONIC`.
+//! The clocks. Those for waits are on the scale of `CLOCK_MONOTONIC`.
 
 use aya_ebpf::{helpers::generated, macros::map, maps::Array};
 use collector_common::Nanos;
@@ -18,6 +18,13 @@ pub fn now(coarse: bool) -> Nanos {
 pub fn fine() -> Nanos {
     // SAFETY: the helper has no preconditions.
     Nanos(unsafe { generated::bpf_ktime_get_ns() })
+}
+
+/// The scale of a task's birth, which counts the time in suspend too.
+#[inline(always)]
+pub fn since_boot() -> Nanos {
+    // SAFETY: the helper has no preconditions.
+    Nanos(unsafe { generated::bpf_ktime_get_boot_ns() })
 }
 
 /// Tracing programs may not call `bpf_ktime_get_coarse_ns`, but jiffies advance with it.

@@ -52,6 +52,7 @@ mod user_memory;
 mod vma;
 mod waits;
 mod wake;
+mod wake_sampling;
 mod within;
 
 #[panic_handler]

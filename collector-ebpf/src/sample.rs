@@ -1,13 +1,21 @@
 //! The program on each CPU's sampling clock, which copies the stack of a traced thread.
 
-use aya_ebpf::{EbpfContext as _, macros::perf_event, programs::PerfEventContext};
-use collector_common::{Address, CallNumber, ClassSet, Kind, Loss, Mode, Shape, WHOLE_STACK};
+use aya_ebpf::{
+    EbpfContext as _,
+    macros::{map, perf_event},
+    maps::Array,
+    programs::PerfEventContext,
+};
+use collector_common::{
+    Address, CallNumber, ClassSet, Kind, Loss, Mode, Nanos, Shape, WHOLE_STACK,
+};
 
 use crate::{
     arch::{Regs, is_32_bit_call},
+    clock,
     descriptor::{file_of, token_of},
     kernel::Pointer,
-    maps::{call, control, lose},
+    maps::{borrow, call, control, lose},
     ring,
     runtime::Purpose,
     slot, stack,
@@ -15,6 +23,21 @@ use crate::{
     task::Task,
     vma,
 };
+
+/// When a sample last woke the agent.
+#[map]
+static LAST_DUE: Array<Nanos> = Array::with_max_entries(1, 0);
+
+/// Whether the agent should read the samples now. It can name a runtime's frames only while their
+/// process lives, but waking it costs more than a sample. So they wait for a small part of its age.
+#[inline(always)]
+fn is_due(task: Task) -> bool {
+    const PARTS: u64 = 64;
+    let now = clock::since_boot();
+    let delay = Nanos(now.since(task.process_birth()).0 / PARTS);
+    let last = borrow(LAST_DUE.get_ptr_mut(0)).filter(|it| now.since(**it) >= delay);
+    last.map(|it| *it = now).is_some()
+}
 
 #[perf_event]
 fn cpu_sample(context: PerfEventContext) -> u32 {
@@ -51,7 +74,7 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
     let (used, size) = ring::fill();
     let limit = if used + (WHOLE_STACK as u64) < size / 4 { WHOLE_STACK } else { 0 };
     let pushed = stack::push(
-        Purpose { kind: Kind::CPU_SAMPLE, is_new: true, is_on_lock: false },
+        Purpose { kind: Kind::CPU_SAMPLE, is_new: is_due(task), is_on_lock: false },
         limit,
         |header| {
             (header.mode, header.pid, header.tid) = (mode, pid, task.tid());

@@ -111,6 +111,8 @@ extern "C" fn send_new_site(now: u64) -> u32 {
 
 /// After this many short sleeps in a row, a call site's next is taken to be short too.
 const SHORT_RUN: u8 = 16;
+/// A pool's threads are idle for long now and then. One such sleep buys only this many copies.
+const IDLE_TRIES: u8 = 2;
 const SITES: u32 = 4096;
 
 #[map]
@@ -147,6 +149,7 @@ fn send_stack(slot: &mut Slot, now: Nanos) {
     let purpose = Purpose { kind: Kind::SLEEP_STACK, is_new: is_new_site, is_on_lock };
     let sent = stack::push(purpose, limit, |header| {
         header.futex = if is_on_lock { wait.lock().word } else { Address(0) };
+        header.call_site = wait.call_site;
         (header.pid, header.tid, header.number) = (wait.pid, wait.tid, wait.sequence);
         (header.code_epoch, header.time, header.registers) = (wait.code_epoch, now, wait.registers);
     });
@@ -179,7 +182,10 @@ pub fn end(slot: &mut Slot, task: Task, asleep: Nanos, now: Nanos) {
     let is_long = is_timed && now.since(wait.start) >= threshold;
     wait.flags.set(WaitFlags::WHOLE_STACK, is_long);
     // Other CPUs read the count, so it is written only when it changes.
+    let is_outlier =
+        wait.sleep.contains(SleepFlags::IDLE) && !wait.sleep.contains(SleepFlags::STACK_SENT);
     match short_sleeps(wait) {
+        Some(count) if is_long && is_outlier => *count = (*count).min(SHORT_RUN - IDLE_TRIES),
         Some(count) if is_long && *count != 0 => *count = 0,
         Some(count) if !is_long && *count < SHORT_RUN => *count += 1,
         _ => {}

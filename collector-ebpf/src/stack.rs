@@ -1,7 +1,7 @@
 //! Copies the top of the current thread's user stack.
 
 use aya_ebpf::{helpers::generated, macros::map, maps::PerCpuArray};
-use collector_common::{Address, Kind, StackCopy, WHOLE_STACK};
+use collector_common::{Address, CallSiteId, Kind, StackCopy, WHOLE_STACK};
 
 use crate::{
     arch::SMALLEST_PAGE,
@@ -69,6 +69,7 @@ pub fn push(purpose: Purpose, limit: usize, fill: impl FnOnce(&mut StackCopy)) -
     };
     let Some(record) = borrow(COPY_SCRATCH.get_ptr_mut(scratch)) else { return false };
     (record.header.kind, record.header.futex) = (purpose.kind, Address(0));
+    record.header.call_site = CallSiteId(0);
     fill(&mut record.header);
     barrier();
     runtime::send_context(purpose, record.header.registers.sp)

@@ -1,7 +1,7 @@
 //! A thread of the kernel's, and its ids as the agent's pid namespace has them.
 
 use aya_ebpf::{helpers::generated, macros::map, maps::Array};
-use collector_common::{Address, Identity, InnerTid, Namespace, Pid, Tid, Uid, UserIds};
+use collector_common::{Address, Identity, InnerTid, Namespace, Nanos, Pid, Tid, Uid, UserIds};
 
 use crate::{
     kernel::{Pointer, Typed, constant, offset},
@@ -126,11 +126,16 @@ impl Task {
     }
 
     #[inline(always)]
+    pub fn process_birth(self) -> Nanos {
+        self.0.plain().follow(offset!(task_leader)).read(offset!(task_birth))
+    }
+
+    #[inline(always)]
     pub fn identity(self) -> Identity {
         let task = self.0.plain();
         Identity {
             thread_birth: task.read(offset!(task_birth)),
-            process_birth: task.follow(offset!(task_leader)).read(offset!(task_birth)),
+            process_birth: self.process_birth(),
             exec_id: task.read(offset!(task_exec_id)),
         }
     }

@@ -8,7 +8,7 @@ use collector_common::{
 
 use crate::{
     arch::strip_signature,
-    kernel::{add, fresh},
+    kernel::{add, fresh, opaque},
     maps::borrow,
     runtime,
     scratch::Scratch,
@@ -156,6 +156,8 @@ fn follow_stack(
     /// A frame's saved registers lie below its return address.
     const CALLERS: Nearby = Nearby { below: 64, above: 440 };
     let mut word = |address| memory.word(address, CALLERS);
+    // The verifier wants every argument set, and the compiler does not set one that is unused.
+    let link = opaque(link);
     // The frame pointer is read only when a step needs it.
     let (mut saved_at, mut last) = (0, RuleIndex::start(chain));
     for _ in 0..MAX_WALKED_FRAMES {

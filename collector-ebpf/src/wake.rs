@@ -10,21 +10,21 @@ use aya_ebpf::{
     programs::BtfTracePointContext,
 };
 use collector_common::{
-    CallSiteId, DEEP_STACK, Kind, Nanos, Pid, SHORTEST_SOURCED_SLEEP, Slot, Tid, Waiting, Wake,
-    WakeFlags, WakeKind, WakerName,
+    CallSiteId, DEEP_STACK, Kind, Nanos, Pid, SHORTEST_SOURCED_SLEEP, SleepFlags, Slot, Tid,
+    Waiting, Wake, WakeFlags, WakeKind, WakerName,
 };
 
 use crate::{
     arch::{Regs, kernel_stack_size},
     kernel::{Pointer, offset, opaque, put},
-    maps::borrow,
+    maps::{borrow, control},
     ring,
     runtime::Purpose,
     scratch::Scratch,
     stack,
     targets::is_traced,
     task::Task,
-    unwind,
+    unwind, wake_sampling,
 };
 
 /// Set while this CPU runs a timer's callback.
@@ -69,25 +69,36 @@ fn context_of(task: Task, local: u64) -> WakeKind {
     }
 }
 
+#[inline(always)]
+fn traces_calls() -> bool {
+    control().is_some_and(|it| it.traces_calls())
+}
+
 /// Fills in the slot of the thread that is being woken `now`.
 #[inline(always)]
 pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
     let task = Task::current();
     let wake = &mut slot.wake;
+    // One wait for a lock can be several timed sleeps, and the last one's waker stands for them all.
+    let follows_timeout = wake.kind == WakeKind::TIMER;
     put(wake, [0; 2]);
     wake.kind = context_of(task, local);
     wake.flags.set(WakeFlags::SIGNAL, woken.has_signal());
     wake.flags.set(WakeFlags::UNINTERRUPTIBLE, woken.is_uninterruptible());
     if matches!(wake.kind, WakeKind::THREAD | WakeKind::KERNEL_THREAD) {
         (wake.pid, wake.tid) = (task.pid(), task.tid());
-        let class = slot.wait.class;
+        let (class, slept) = (slot.wait.class, now.since(slot.accounting.since));
         if !is_traced(wake.pid) {
             keep_name(task, wake.pid);
         } else if !task.is_exiting()
-            && (class.is_synch()
-                || class.is_file_lock()
-                || now.since(slot.accounting.since) >= SHORTEST_SOURCED_SLEEP)
+            && (class.is_synch() || class.is_file_lock() || slept >= SHORTEST_SOURCED_SLEEP)
+            && let Some(skipped) = if follows_timeout || class.is_file_lock() || traces_calls() {
+                Some(0)
+            } else {
+                wake_sampling::pick(now, slept, slot.wait.sleep.contains(SleepFlags::IDLE))
+            }
         {
+            wake.skipped = skipped;
             find_call_site(wake, task, woken.tid(), now);
         }
     }

@@ -8,7 +8,7 @@ use nix::{
 };
 
 use crate::harness::{
-    Lab, MODES, Running, arch::IS_ARM64, eventually, refuses, source, succeed, text,
+    Lab, MODES, Running, arch::IS_ARM64, eventually, refuses, site, source, succeed, text,
 };
 
 fn build_wakers(lab: &Lab) {
@@ -44,6 +44,35 @@ fn each_sleep_has_its_true_waker_and_no_bystander() {
             "SELECT WAKING_SOURCE FROM wait_edges WHERE EVENT_NAME LIKE '%till'",
             [[release]]
         );
+    }
+}
+
+#[test]
+fn sampled_wakers_blame_the_release_that_held_the_lock_for_most_of_the_time() {
+    let lab = lab!("cc");
+    let program = lab.compile("releases", &["-g"]);
+    let [short, long] = ["short", "long"].map(|it| site("releases.c", it));
+    for mode in MODES {
+        let history = format!("history{}", mode.len());
+        let (_, tables) = lab.run(&[mode, &["--record", &history]].concat(), &[&program, "30"]);
+        assert_rows!(
+            tables,
+            format!(
+                "SELECT sum(COUNT_STAR * (WAKING_SOURCE IS NULL)) > sum(COUNT_STAR) / 10, \
+                 sum(COUNT_STAR * (WAKING_SOURCE = '{long}')) > 25, sum(COUNT_STAR * (WAKING_THREAD_ID IS NULL)) < 9 \
+                 FROM wait_edges WHERE EVENT_NAME LIKE '%/gate'"
+            ),
+            [[mode.len(), 1, 1]]
+        );
+        for tables in [tables, lab.history(&history, &[])] {
+            assert_rows!(
+                tables,
+                format!(
+                    "SELECT BLOCKER_SOURCE LIKE 'briefly ({short})%' FROM findings WHERE OBJECT_NAME = 'gate'"
+                ),
+                [[1]]
+            );
+        }
     }
 }
 

@@ -20,7 +20,7 @@ use crate::{
 };
 
 const PERIOD: Nanos = Nanos(1_000_000_000);
-/// For the edges, which are slow to flush. Each CPU sample of a runtime wakes the agent.
+/// After a flush, the first wait of each kind is slow again. A client gets one at once.
 const FLUSH_INTERVAL: Nanos = Nanos(400_000_000);
 
 pub struct Collector {
@@ -86,9 +86,9 @@ impl Collector {
         if thorough {
             self.components.locks.settle(&mut self.cx);
         }
-        self.cx.writer.flush();
         if is_due || now >= self.next_flush {
             self.next_flush = Nanos(now.0 + FLUSH_INTERVAL.0);
+            self.cx.writer.flush();
             self.components.edges.flush(&mut self.cx);
             self.components.goroutines.flush(&mut self.cx);
         }
@@ -235,7 +235,7 @@ impl Collector {
         let (wait, key) = (sleep.wait(), sleep.key());
         match self.components.edges.find(wait.tid(), key) {
             Some(edge) if self.take_repeat(wait) => {
-                self.components.edges.repeat(edge, &wait.repeat())
+                self.components.edges.repeat(edge, &wait.repeat(), sleep.skipped())
             }
             _ => {
                 if let Some(edge) = self.take_compact(wait, &sleep.expand()) {

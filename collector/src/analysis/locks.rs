@@ -81,6 +81,7 @@ impl Holds {
     /// a wait is left out, so the blame stays with the thread at the head.
     fn of(flow: &Flow<'_>, edges: &[usize]) -> Self {
         let (mut holds, all) = (Self::default(), &flow.graph.edges);
+        let (mut unplaced, mut sampled) = (Tally::default(), Tally::default());
         for edge in edges.iter().map(|&at| &all[at]) {
             let Some(holder) = edge.waker else { continue };
             let is_queued = |doing| matches!(doing, Doing::Sleeping(at) if key(flow, &all[at]) == key(flow, edge) && !matches!(all[at].kind, Kind::File));
@@ -94,7 +95,16 @@ impl Holds {
                 }
             }
             holds.holders.add(holder, own);
-            holds.places.add((holder, edge.waker_place), own);
+            if edge.waker_place.is_some() {
+                let skipped = own * share(edge.skipped, edge.time + edge.timed_out);
+                holds.places.add((holder, edge.waker_place), own + skipped);
+                sampled.add(holder, skipped);
+            } else {
+                unplaced.add(holder, own);
+            }
+        }
+        for (holder, time) in unplaced.ranked() {
+            holds.places.add((holder, None), time - sampled.of(&holder));
         }
         holds
     }

@@ -56,7 +56,13 @@ impl<'a> CompactSleep<'a> {
 
     #[inline(always)]
     pub fn key(self) -> SleepKey {
-        SleepKey(self.wait().key(), bytemuck::must_cast(self.0.wake))
+        SleepKey(self.wait().key(), bytemuck::must_cast(wire::Wake { skipped: 0, ..self.0.wake }))
+    }
+
+    /// See [`Waker::skipped`](super::Waker::skipped).
+    #[inline(always)]
+    pub fn skipped(self) -> u8 {
+        self.0.wake.skipped
     }
 
     pub fn expand(self) -> WaitEvent<'static> {

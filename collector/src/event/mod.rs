@@ -73,10 +73,12 @@ fn split<T: Pod>(bytes: &[u8]) -> Option<(&T, &[u8])> {
 
 impl<'a> Event<'a> {
     /// `bytes` are aligned to a word.
+    #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Result<Self, UnknownRecord> {
         Self::known(bytes).ok_or(UnknownRecord { kind: bytes.first().copied(), len: bytes.len() })
     }
 
+    #[inline(always)]
     fn known(bytes: &'a [u8]) -> Option<Self> {
         Some(match Kind(*bytes.first()?) {
             Kind::COMPACT_WAIT => Self::Compact(CompactEvent::decode(bytes)?),

@@ -33,7 +33,7 @@ impl<'a> WakerStack<'a> {
 }
 
 fn sample<'a>(header: &StackCopy, bytes: &'a [u8]) -> StackSample<'a> {
-    let StackCopy { pid, tid, time, registers, code_epoch, .. } = *header;
+    let StackCopy { pid, tid, time, registers, code_epoch, call_site, .. } = *header;
     StackSample {
         pid,
         tid,
@@ -45,7 +45,7 @@ fn sample<'a>(header: &StackCopy, bytes: &'a [u8]) -> StackSample<'a> {
         is_interrupted: header.kind == Kind::CPU_SAMPLE && header.mode != Mode::CALL,
         kind: header.kind,
         lock: Some(header.futex).filter(|it| it.0 != 0),
-        sampled: Sampled::ByProbe { call_site: None, code_epoch },
+        sampled: Sampled::ByProbe { call_site: Some(call_site).filter(|it| it.0 != 0), code_epoch },
     }
 }
 

@@ -168,6 +168,7 @@ pub(super) fn outcome(class: Class, op: Op, result: i64) -> Outcome {
 }
 
 impl<'a> WaitEvent<'a> {
+    #[inline(always)]
     pub(super) fn finished(record: &wire::Wait, stack: &'a [u8]) -> Self {
         let call_site = Some(record.call_site).filter(|it| it.0 != 0);
         let sampled = if record.sleep.contains(SleepFlags::FROM_SCHEDULER) {
@@ -194,7 +195,7 @@ impl<'a> WaitEvent<'a> {
         Self::decode(&record, stack, Sampled::Live)
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode(record: &wire::Wait, stack: &'a [u8], sampled: Sampled) -> Self {
         let wire::Wait { pid, tid, class, op, generation, flags, registers, .. } = *record;
         let is_probed = class.is_synch() && record.futex == FutexCommand::NONE;

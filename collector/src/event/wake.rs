@@ -10,6 +10,8 @@ pub struct Waker {
     /// `None` in an interrupt, and outside our pid namespace.
     pub task: Option<(Pid, Tid)>,
     pub site: WakerSite,
+    /// The other wake-ups for which `site` stands as a sample.
+    pub skipped: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,7 +47,8 @@ impl Waker {
             CallSiteId(0) => WakerSite::Unknown,
             id => WakerSite::Cached(id),
         };
-        Some(Self { kind, task: (wake.tid != Tid(0)).then_some((wake.pid, wake.tid)), site })
+        let task = (wake.tid != Tid(0)).then_some((wake.pid, wake.tid));
+        Some(Self { kind, task, site, skipped: wake.skipped })
     }
 
     /// The thread that woke the sleeper on purpose.

@@ -16,6 +16,7 @@ pub struct Amount {
     pub timed_out: i64,
     pub outstanding: i64,
     pub states: [i64; ThreadState::ALL.len()],
+    pub skipped: i64,
 }
 
 /// Of [`Amount::fields`], so many come before the times.
@@ -33,6 +34,7 @@ impl Amount {
         timed_out: 0,
         outstanding: 0,
         states: [0; _],
+        skipped: 0,
     };
 
     pub fn of(stat: &Stat) -> Self {
@@ -60,10 +62,12 @@ impl Amount {
             timed_out,
             outstanding,
             states,
+            skipped,
         } = self;
         [count, slept, bytes, time, asleep, max, waker_awake, timed_out, outstanding]
             .into_iter()
             .chain(states)
+            .chain([skipped])
     }
 
     pub fn add(&mut self, mut other: Self) {

@@ -236,6 +236,7 @@ impl Builder<'_> {
             time: seconds(amount.time),
             longest: seconds(amount.max),
             timed_out: seconds(amount.timed_out),
+            skipped: seconds(amount.skipped),
             waker_awake: seconds(amount.waker_awake),
             waker_asleep,
             deadlock: edge.deadlock,

@@ -143,6 +143,9 @@ pub trait Runtime: Send {
     }
 
     fn forget_code(&mut self) {}
+
+    /// Call before samples that may be later than the last reads of its memory.
+    fn expire_reads(&mut self) {}
 }
 
 /// Where a process has mapped the module that holds its runtime.

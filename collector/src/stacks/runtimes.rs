@@ -36,6 +36,8 @@ pub struct Runtimes {
     ids: HashMap<Tid, UserIds>,
     unnamed: HashMap<Tid, Unnamed>,
     next_expiry: Nanos,
+    /// With the time of that drain of the ring.
+    last_asked: (Pid, Nanos),
 }
 
 /// Through its process, once the thread has ended.
@@ -131,6 +133,10 @@ impl Runtimes {
     ) -> Option<R> {
         let (runtime, read) =
             (self.processes.get_mut(&pid)?.as_deref_mut()?, reader(&*cx.proc, pid, tid));
+        let asked = (pid, cx.store.now());
+        if std::mem::replace(&mut self.last_asked, asked) != asked {
+            runtime.expire_reads();
+        }
         ask(
             runtime,
             Thread { memory: Memory(&read), ids: self.ids.get(&tid).copied().unwrap_or_default() },

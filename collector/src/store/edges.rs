@@ -183,6 +183,8 @@ pub struct EdgeStat {
     pub outstanding: Nanos,
     /// The sleeps just before these, for the same lock, that a timeout ended. Each has its own edge.
     pub timed_out: Nanos,
+    /// An estimate of the sleeps that have no waker's site, since these are their samples.
+    pub skipped: Nanos,
     /// Of one of the long waits.
     pub stack: Handle,
     pub kernel_function: KernelFunctionId,
@@ -201,6 +203,7 @@ impl Summed for EdgeStat {
         self.meanwhile.add(&other.meanwhile);
         self.outstanding.0 = self.outstanding.0.saturating_add(other.outstanding.0);
         self.timed_out.0 = self.timed_out.0.saturating_add(other.timed_out.0);
+        self.skipped.0 = self.skipped.0.saturating_add(other.skipped.0);
         self.stack = if self.stack.is_none() { other.stack } else { self.stack };
         self.kernel_function = self.kernel_function.or(other.kernel_function);
     }

@@ -179,7 +179,7 @@ impl Store {
 
     /// The time by which records age, which the writer sets.
     #[inline]
-    pub(super) fn now(&self) -> Nanos {
+    pub fn now(&self) -> Nanos {
         Nanos(self.clock.load(Ordering::Relaxed))
     }
 

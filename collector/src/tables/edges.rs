@@ -112,7 +112,7 @@ fn edges() -> Relation {
             let site = store.sites.label(row.edge()?.waker_site)?;
             Some(site.own_frames().first()?.site().to_owned())
         })
-        .about("Where a traced waker was: for a lock, where it was released. NULL after a sleep of under 100 us on anything but a lock or a futex")
+        .about("Where a traced waker was: for a lock, where it was released. NULL after a sleep of under 100 us on anything but a lock or a futex. At high rates, `--light` [samples](states.md#wakers-at-high-rates) it for short sleeps")
         .column("COUNT_STAR", Integer, |row| row.stat.stat.count)
         .about("The waits that slept")
         .column("SUM_TIMER_WAIT", Picos, |row| row.stat.stat.sum())

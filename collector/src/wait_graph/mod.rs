@@ -262,6 +262,7 @@ impl<'a> Builder<'a> {
             time: stat.stat.sum().seconds(),
             longest: stat.stat.max().seconds(),
             timed_out: seconds(stat.timed_out),
+            skipped: seconds(stat.skipped),
             waker_awake: seconds(stat.meanwhile.awake),
             waker_asleep: asleep.map(|it| (SleepKey(it.sleep.0), seconds(it.time))).collect(),
             ..sleep

@@ -59,7 +59,7 @@ impl Capture {
             Namer { capture: self, graph: &graph, places: &places, actors: &actors, names };
         let mut edges: Vec<_> =
             graph.edges.iter().map(|it| (it, 1)).chain(earlier.iter().map(|it| (it, -1))).collect();
-        smallest(&mut edges, MOST_EDGES, |it| nanos(it.0.time + it.0.timed_out));
+        smallest(&mut edges, MOST_EDGES, |it| nanos(it.0.time + it.0.timed_out + it.0.skipped));
         for (edge, sign) in edges {
             namer.add_edge(rows, edge, sign);
         }
@@ -180,10 +180,11 @@ impl Namer<'_> {
             if edge.is_in_progress { (0, 0) } else { (edge.count as i64, nanos(edge.longest)) };
         let (time, waker_awake, timed_out) =
             (sign * nanos(edge.time), nanos(edge.waker_awake), nanos(edge.timed_out));
+        let skipped = nanos(edge.skipped);
         add(
             rows,
             Series::Edge(row.into()),
-            Amount { count, time, max, waker_awake, timed_out, ..Amount::default() },
+            Amount { count, time, max, waker_awake, timed_out, skipped, ..Amount::default() },
         );
         for &(sleep, time) in
             edge.waker_asleep.iter().filter(|it| it.1 >= SMALLEST_OVERLAP * edge.time)

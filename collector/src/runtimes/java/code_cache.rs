@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use collector_common::{Address, Registers, RuntimeFrame, interpreter};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use super::{methods::Method, structs::Vm};
 use crate::{
@@ -42,9 +42,15 @@ pub enum Position {
 pub struct CodeCache {
     code: HashMap<(Address, Position), Code>,
     methods: HashMap<u64, Arc<Method>>,
+    /// The compile ids that were found in place after the samples at hand were taken.
+    checked: HashSet<(u64, u32)>,
 }
 
 impl CodeCache {
+    pub fn expire_checks(&mut self) {
+        self.checked.clear();
+    }
+
     /// With what the frame adds to its chain's hash in place of its return address, if it is
     /// interpreted. `None` if it is not in the code cache, or cannot be read.
     pub fn frame(
@@ -60,7 +66,8 @@ impl CodeCache {
         let key = (registers.ip, position);
         let is_current = |code: &&Code| match code {
             Code::Other(_, Some((at, id))) | Code::Deoptimized(_, (at, id)) => {
-                vm.memory.get(*at, 0) == Some(*id)
+                self.checked.contains(&(*at, *id))
+                    || vm.memory.get(*at, 0) == Some(*id) && self.checked.insert((*at, *id))
             }
             _ => true,
         };

@@ -267,6 +267,10 @@ impl Runtime for Java {
         true
     }
 
+    fn expire_reads(&mut self) {
+        self.code.expire_checks();
+    }
+
     fn forget_code(&mut self) {
         self.code = CodeCache::default();
         self.purposes.clear();

@@ -7,6 +7,8 @@ const TYPE: u64 = 8;
 const SIZE: u64 = 16;
 const LONGEST_STRING: usize = 512;
 const MOST_ITEMS: usize = 512;
+/// The start of a code object, which has its identity.
+const CODE_WORDS: usize = 17;
 
 /// Bits of a type's flags, which say what it derives from.
 const IS_TUPLE: u64 = 1 << 26;
@@ -27,8 +29,9 @@ impl Objects<'_> {
 
     /// As the probes compute it. See [`RuntimeFrame::identity`](collector_common::RuntimeFrame).
     pub fn code_identity(self, code: u64) -> Option<u64> {
-        let mut offsets = self.layout.identity_fields().into_iter();
-        offsets.try_fold(0, |sum, it| Some(sum ^ self.memory.get::<u64>(code, it.into())?))
+        let offsets = self.layout.identity_fields().map(|it| usize::from(it) / size_of::<u64>());
+        let words = self.memory.get::<[u64; CODE_WORDS]>(code, 0)?;
+        offsets.into_iter().try_fold(0, |sum, it| Some(sum ^ words.get(it)?))
     }
 
     fn flags(self, object: u64) -> Option<u64> {

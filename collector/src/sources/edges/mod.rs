@@ -18,10 +18,10 @@ use self::{history::Histories, outsiders::Outsiders, replies::Replies, retries::
 use crate::{
     component::{Annotator, Context, Declaration, Role, TaskChange, TaskListener},
     event::{SleepKey, Wait, Waker},
-    instrument::{InstrumentId, Meaning},
+    instrument::Meaning,
     store::{
-        Edge, EdgeKind, EdgeStat, GraphCopy, Handle, Hint, IoObject, Object, Observed,
-        OwnedSubject, Party, Repeat, Sleep, SleepId, Stat, ThreadId, WakerKind,
+        Edge, EdgeKind, EdgeStat, GraphCopy, Handle, Hint, IoObject, KernelFunctionId, Object,
+        Observed, OwnedSubject, Party, Repeat, Sleep, SleepId, Stat, ThreadId, WakerKind,
     },
 };
 
@@ -55,17 +55,15 @@ struct Ended<'a> {
     waker_kind: Option<WakerKind>,
     waker: Option<(Pid, Tid)>,
     waker_site: Handle,
+    /// See [`Waker::skipped`].
+    skipped: u8,
     /// For a [`Hint::GivenUp`], with the waiter's process.
     owner: Option<(ThreadId, Pid)>,
 }
 
-/// Tells an edge from all others, with no name looked up.
+/// Tells an edge from all others, with no name looked up. Plain words compare without branches.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Key {
-    sleep: (Tid, InstrumentId, Op, Handle, u64, Hint),
-    waker: (Option<WakerKind>, Option<(Pid, Tid)>, Handle),
-    owner: Option<(ThreadId, Pid)>,
-}
+struct Key([u64; 6]);
 
 /// An edge's sleeps since the last flush.
 struct Pending {
@@ -131,6 +129,7 @@ impl<'a> Ended<'a> {
             waker_kind: waker.map(|it| it.kind),
             waker: waker.and_then(|it| it.task),
             waker_site: waker.map(|it| annotator.waker_site(wait.tid, it.site)).unwrap_or_default(),
+            skipped: waker.map_or(0, |it| it.skipped),
         }
     }
 
@@ -141,8 +140,16 @@ impl<'a> Ended<'a> {
             On::Lock(address) => address.0,
             On::Io(object) => object.id(),
         };
-        let waker = (self.waker_kind, self.waker, self.waker_site);
-        Key { sleep: (tid, instrument, op, site, object, self.hint), waker, owner: self.owner }
+        let pair = |high: u32, low: u32| u64::from(high) << u32::BITS | u64::from(low);
+        let waker_kind = self.waker_kind.map_or(u8::MAX, |it| it as u8);
+        let kinds = u32::from_ne_bytes([op.0, self.hint as u8, waker_kind, 0]);
+        // The hint tells the two apart.
+        let other = match (self.owner, self.waker) {
+            (Some((owner, _)), _) => owner.0,
+            (None, waker) => waker.map_or(0, |(pid, tid)| pair(pid.0, tid.0)),
+        };
+        let sites = [site, self.waker_site].map(Handle::number);
+        Key([pair(tid.0, instrument.0), kinds.into(), object, other, sites[0], sites[1]])
     }
 
     fn to_pending(&self, cx: &Context) -> Option<Pending> {
@@ -277,17 +284,29 @@ impl Edges {
             Some(*self.index.entry(key).or_insert(PendingId(self.pending.len() - 1)))
         })?;
         let (wait, stat) = (sleep.wait, &mut self.pending[id.0].stat);
-        stat.stack = if wait.stack.is_none() { stat.stack } else { wait.stack };
-        stat.kernel_function = stat.kernel_function.or(wait.kernel_function);
-        self.add_times(id, wait.times, wait.blocked.unwrap_or_default());
+        // Most sleeps are short, and leave this cache line alone.
+        if !wait.stack.is_none() || wait.kernel_function != KernelFunctionId::NONE {
+            stat.stack = if wait.stack.is_none() { stat.stack } else { wait.stack };
+            stat.kernel_function = stat.kernel_function.or(wait.kernel_function);
+        }
+        self.add_times(id, wait.times, wait.blocked.unwrap_or_default(), sleep.skipped);
         Some(id)
     }
 
     #[inline(always)]
-    fn add_times(&mut self, id: PendingId, times: Option<(Nanos, Nanos)>, blocked: Nanos) {
+    fn add_times(
+        &mut self,
+        id: PendingId,
+        times: Option<(Nanos, Nanos)>,
+        blocked: Nanos,
+        skipped: u8,
+    ) {
         let Pending { stat, sleep, waiter, waker, .. } = &mut self.pending[id.0];
         stat.stat.add(&Stat::of(times.map(|_| blocked)));
         let Some((start, end)) = times else { return };
+        if skipped > 0 {
+            stat.skipped.0 += blocked.0 * u64::from(skipped);
+        }
         if let Some(waker) = *waker {
             self.histories.compare(waker, (start, Nanos(start.0 + blocked.0)), &mut stat.meanwhile);
         }
@@ -301,8 +320,8 @@ impl Edges {
     }
 
     #[inline(always)]
-    pub fn repeat(&mut self, id: PendingId, repeat: &Repeat) {
-        self.add_times(id, repeat.times, repeat.blocked);
+    pub fn repeat(&mut self, id: PendingId, repeat: &Repeat, skipped: u8) {
+        self.add_times(id, repeat.times, repeat.blocked, skipped);
     }
 
     pub fn add_compact_key(&mut self, key: SleepKey, id: PendingId) {

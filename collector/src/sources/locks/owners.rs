@@ -171,7 +171,8 @@ mod tests {
                 collector_common::Wait { pid: Pid(101), tid: Tid(101), ..Default::default() };
             let event = WaitEvent::in_progress(record, Nanos(0), &[], false, Default::default());
             let task = Some((Pid(waker), Tid(waker)));
-            let waker = Some(Waker { kind: WakerKind::Thread, task, site: WakerSite::Unknown });
+            let waker =
+                Some(Waker { kind: WakerKind::Thread, task, site: WakerSite::Unknown, skipped: 0 });
             owners.of_finished(
                 &Wait { waker, ..*event.wait() },
                 Owner::Thread { id: InnerTid(1), shared },

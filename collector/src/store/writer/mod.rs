@@ -106,7 +106,6 @@ impl Writer {
 
     /// Sets the time by which records age.
     pub fn set_time(&mut self, now: Nanos) {
-        self.flush();
         self.store.clock.store(now.0, Relaxed);
     }
 
