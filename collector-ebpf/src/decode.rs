@@ -8,7 +8,7 @@ use collector_common::{
 use crate::{
     arch::{Regs, resumed_call},
     descriptor::file_of,
-    kernel::{offset, read_user},
+    kernel::{offset, opaque, read_user},
     maps::{self, lose},
     object::Object,
     path,
@@ -114,7 +114,13 @@ fn futex(
     let lock = wait.lock_mut();
     lock.word = Address(word);
     lock.expected = value;
-    lock.memory = read_user(word).0;
+    // Only semaphores and conditions wait on a zero, and they have no owner to read.
+    if value as u32 == 0 && command != FutexCommand::LOCK_PI {
+        // Plain zeros would become a call of `memset`.
+        lock.memory.iter_mut().for_each(|it| *it = opaque(0) as u32);
+    } else {
+        lock.memory = read_user(word).0;
+    }
     if slot.call.flags.contains(WaitFlags::COUNTED) {
         within::join_counted_call(slot);
     }
