@@ -19,11 +19,12 @@ impl Estimate {
         values.sort_by(f64::total_cmp);
         // The sign test: drop from each end while the binomial tail stays within 2.5%.
         let n = values.len();
-        let (mut dropped, mut term) = (0, 0.5f64.powi(n as i32));
-        let mut tail = term;
+        // As a logarithm, since 2^-n is too small for a float in a long run.
+        let (mut dropped, mut log_term) = (0, -(n as f64));
+        let mut tail = log_term.exp2();
         loop {
-            term *= (n - dropped) as f64 / (dropped + 1) as f64;
-            tail += term;
+            log_term += ((n - dropped) as f64 / (dropped + 1) as f64).log2();
+            tail += log_term.exp2();
             if tail > 0.025 {
                 break;
             }
