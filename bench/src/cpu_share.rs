@@ -55,8 +55,10 @@ pub fn print(lab: &Lab, target: Target<'_>) -> Result<()> {
         let share = |it: &[Reading]| 100.0 * (of(&it[1]) - of(&it[0])) / (it[1].busy - it[0].busy);
         Estimate::of(readings.windows(2).map(share))
     };
+    let cores = readings.windows(2).map(|it| (it[1].busy - it[0].busy) / WINDOW.as_nanos() as f64);
     println!(
-        "\nOf the machine's busy time, the probes take {:.2}%, the agent {:.2}%, and both {:.2}%",
+        "\nOf {:.1} busy cores, the probes take {:.2}%, the agent {:.2}%, and both {:.2}%",
+        Estimate::of(cores).median,
         percent(|it| it.probes),
         percent(|it| it.agent),
         percent(|it| it.probes + it.agent)

@@ -188,6 +188,8 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
     let cgroup = Cgroup::new()?;
     let mut server = converse(cgroup.command(lab)?.args([runtime, file]))?;
     let url = format!("http://127.0.0.1:{}/", server.read_line()?.trim());
+    // Otherwise the first worker to start takes every connection.
+    warm_up();
     let _load = Process::start(lab.command("wrk")?.args(["-t1", "-c8", "-d", LONGEST, &url]))?;
     // A JIT compiler takes a while.
     (0..3).for_each(|_| warm_up());
