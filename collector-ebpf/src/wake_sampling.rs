@@ -12,8 +12,11 @@ use crate::maps::borrow;
 const INTERVAL: Nanos = Nanos(10_000_000);
 const BURST: Nanos = Nanos(1000 * INTERVAL.0);
 
-/// One walk for about this much sleep.
-const PERIOD: Nanos = Nanos(10_000_000);
+const LONG_SLEEP: Nanos = Nanos(10_000_000);
+
+/// One walk for about this much of the shorter sleeps. The walk delays the wake-up, and so whatever
+/// waits for a lock's next holder.
+const PERIOD: Nanos = Nanos(50_000_000);
 const MOST_SKIPPED: u64 = 63;
 
 /// When the bucket will be full again.
@@ -29,7 +32,7 @@ fn take_token(now: Nanos) -> bool {
 /// `None` if this wake-up is skipped. Otherwise, for how many skipped ones it stands.
 #[inline(always)]
 pub fn pick(now: Nanos, slept: Nanos, is_idle: bool) -> Option<u8> {
-    if slept >= PERIOD || take_token(now) {
+    if slept >= LONG_SLEEP || take_token(now) {
         return Some(0);
     } else if is_idle {
         // No finding names the place that handed out work.
