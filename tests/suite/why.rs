@@ -72,6 +72,12 @@ fn sampled_wakers_blame_the_release_that_held_the_lock_for_most_of_the_time() {
                 ),
                 [[1]]
             );
+            assert_rows!(
+                tables,
+                "SELECT WAKING_SOURCE FROM wait_edges WHERE EVENT_NAME LIKE '%/gate' AND WAKING_SOURCE IS NOT NULL \
+                 GROUP BY 1 ORDER BY sum(SUM_TIMER_WAIT + SUM_TIMER_SKIPPED) DESC LIMIT 1",
+                [[&*short]]
+            );
         }
     }
 }

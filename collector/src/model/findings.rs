@@ -38,6 +38,9 @@ pub struct WaitEdge {
     pub waking_name: Option<String>,
     pub waking_source: Option<String>,
     pub sum_timer_wait: Picos,
+    /// An older snapshot or agent has none.
+    #[serde(default)]
+    pub sum_timer_skipped: Picos,
     #[serde(flatten)]
     purpose: super::runtimes::Purpose,
 }

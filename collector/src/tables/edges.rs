@@ -11,7 +11,7 @@ use super::{
 use crate::{
     arch,
     store::{Edge, EdgeLabel, EdgeStat, Handle, Level, Object, Party, Store, Summary, Truncate},
-    text,
+    text, units,
 };
 
 struct Row {
@@ -124,6 +124,8 @@ fn edges() -> Relation {
         .about("Who held the lock: for the sleeps between failed tries on a file, and for a wait that a timeout or a signal ended")
         ;
     super::runtimes::columns(table, |row| row.edge().map(|it| it.sleep.site).unwrap_or_default())
+        .column("SUM_TIMER_SKIPPED", Picos, |row| units::Picos::from(row.stat.skipped))
+        .about("If WAKING_SOURCE was sampled: an estimate of the further time that belongs to it, and is in rows where it is NULL")
         .truncates(Truncate::Edges)
         .named("wait_edges", "Who or what ended each thread's sleeps")
 }

@@ -171,6 +171,24 @@ fn top_leads_from_a_lock_to_its_line_and_switches_instruments() {
 }
 
 #[test]
+fn top_ranks_sampled_wakers_by_the_time_that_they_stand_for() {
+    let lab = lab!("tmux", "cc");
+    lab.run(&["--light"], &[&lab.compile("releases", &["-g"]), "30"]);
+    let terminal = Terminal::new(&lab, "waitscope top --snapshot run.db");
+    terminal.shows("Instruments");
+    terminal.tmux(&["resize-window", "-x", "120", "-y", "40"]);
+    terminal.keys(&["7"]);
+    terminal.shows_line(&["not idle", "thread"]);
+    terminal.keys(&["Enter"]);
+    let [short, long] = ["short", "long"].map(|it| site("releases.c", it));
+    terminal.until("an estimate for the short holds, above the long ones", |screen| {
+        let mut rows = screen.lines().filter(|it| it.contains("gate") && it.contains("woken by"));
+        rows.next().is_some_and(|it| it.contains('~') && it.contains(&short))
+            && rows.any(|it| it.contains(&long))
+    });
+}
+
+#[test]
 fn top_attaches_by_itself_and_shows_a_deadlock_and_hostile_names_without_color() {
     let lab = lab!("tmux");
     let (mut stuck, mut io) =

@@ -275,7 +275,7 @@ fn hints(state: &State) -> String {
         View::Instruments => "Enter sites  e enable  s sort  / filter",
         View::Locks => "Enter sites  s sort  / filter",
         View::Sites(_) => "Esc back  ↑↓ scroll",
-        View::Wakers(_) => "Enter follow  Esc back  Totals since the start",
+        View::Wakers(_) => "Enter follow  Esc back  Totals since the start; ~ estimated",
         View::Blocked => "↑↓ scroll  / filter",
         _ => "s sort  / filter",
     };

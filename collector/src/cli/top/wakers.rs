@@ -1,6 +1,7 @@
 //! The chain of wakers: the threads, then what one of them sleeps in, then what its waker does.
 
 use anyhow::Result;
+use hashbrown::HashMap;
 
 use crate::{
     cli::classes::short_name,
@@ -36,16 +37,57 @@ pub fn links(database: &mut dyn Database, path: &[ThreadId]) -> Result<(String, 
     let states =
         threads.iter().find(|it| it.thread_id == last).map(|it| it.states).unwrap_or_default();
     let awake = [ThreadState::Cpu, ThreadState::Runqueue, ThreadState::Throttled];
-    let awake = awake.map(|it| (states.of(it), crate::cli::states::title(it).to_owned(), None));
-    let asleep = WaitEdge::of_thread(database, last)?.into_iter();
-    let asleep = asleep.map(|it| (it.sum_timer_wait, describe(&it), it.waking_thread_id));
-    let mut rows: Vec<_> = awake.into_iter().chain(asleep).filter(|it| it.0 > Picos(0)).collect();
-    rows.sort_by_key(|it| std::cmp::Reverse(it.0));
-    let links = rows
-        .into_iter()
-        .map(|(time, text, next)| Link { text: format!("{time:>9}  {text}"), next });
+    let awake = awake
+        .map(|it| (Time::exact(states.of(it)), crate::cli::states::title(it).to_owned(), None));
+    let edges = WaitEdge::of_thread(database, last)?;
+    let asleep = weighted_times(&edges).zip(&edges);
+    let asleep = asleep.map(|(time, it)| (time, describe(it), it.waking_thread_id));
+    let mut rows: Vec<_> =
+        awake.into_iter().chain(asleep).filter(|it| it.0.length > Picos(0)).collect();
+    rows.sort_by_key(|it| std::cmp::Reverse(it.0.length));
+    let links = rows.into_iter().map(|(time, text, next)| {
+        let time = format!("{}{}", if time.is_estimate { "~" } else { "" }, time.length);
+        Link { text: format!("{time:>9}  {text}"), next }
+    });
     let names: Vec<_> = path.iter().map(|&it| name(&tasks, it)).collect();
     Ok((names.join(" → "), links.collect()))
+}
+
+struct Time {
+    length: Picos,
+    is_estimate: bool,
+}
+
+impl Time {
+    fn exact(length: Picos) -> Self {
+        Self { length, is_estimate: false }
+    }
+}
+
+/// Moves the time with no waker's line to the lines that were sampled from it. Otherwise a rare
+/// long sleep, which always has its line, would outrank the many short ones. The total is kept.
+fn weighted_times(edges: &[WaitEdge]) -> impl Iterator<Item = Time> {
+    fn key(edge: &WaitEdge) -> (&str, Option<&str>, Option<&str>, Option<ThreadId>) {
+        let (object, source) = (edge.object_name.as_deref(), edge.source.as_deref());
+        (&edge.event_name, object, source, edge.waking_thread_id)
+    }
+    let mut totals = HashMap::<_, (Picos, Picos)>::new();
+    for edge in edges {
+        let (unplaced, skipped) = totals.entry(key(edge)).or_default();
+        match edge.waking_source {
+            None => *unplaced += edge.sum_timer_wait,
+            Some(_) => *skipped += edge.sum_timer_skipped,
+        }
+    }
+    edges.iter().map(move |edge| {
+        let ((unplaced, skipped), own) = (totals[&key(edge)], edge.sum_timer_wait);
+        let part = |share: f64| Picos((unplaced.min(skipped).as_f64() * share) as u128);
+        let length = match edge.waking_source {
+            None => own.since(part(own.share_of(unplaced))),
+            Some(_) => own + part(edge.sum_timer_skipped.share_of(skipped)),
+        };
+        Time { length, is_estimate: length != own }
+    })
 }
 
 fn describe(edge: &WaitEdge) -> String {

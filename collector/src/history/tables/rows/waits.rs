@@ -138,7 +138,8 @@ impl<'w> Tables<'w> {
                 WAKING_SOURCE: source(&edge.waker_site), WAITING_PID: Pid(waiter.pid), WAITING_NAME: &*waiter.name, SYSTEM_CALL: edge.call.clone(),
             );
             let totals = row!(OBJECT_INSTANCE_BEGIN: edge.address, COUNT_STAR: amount.count, SUM_TIMER_WAIT: time(amount.time), MAX_TIMER_WAIT: time(amount.max));
-            self.push("wait_edges", [sleep, waker, totals, row!(RUNTIME_EVENT_NAME: edge.name.runtime.clone(), PURPOSE: edge.name.purpose.clone())]);
+            let appended = row!(RUNTIME_EVENT_NAME: edge.name.runtime.clone(), PURPOSE: edge.name.purpose.clone(), SUM_TIMER_SKIPPED: time(amount.skipped));
+            self.push("wait_edges", [sleep, waker, totals, appended]);
         } else if edge.deadlock.is_some()
             || KINDS.get(usize::from(edge.kind)) == Some(&analysis::graph::Kind::Lock)
         {
