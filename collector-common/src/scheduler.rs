@@ -56,15 +56,16 @@ pub struct Accounting {
     pub started: Nanos,
     /// When the thread last came onto a CPU or left one. `times` go up to here.
     pub since: Nanos,
-    /// Its last wake-up. One before `since` came while it was still on its CPU.
+    /// Its wake-up since it last got a CPU, or zero. One before `since` came while it was still there.
     pub woken_at: Nanos,
     pub times: Times,
     /// The task's `nvcsw` when it last left a CPU.
     pub voluntary_switches: u64,
     /// Its `run_delay` when it last fell asleep.
     pub run_delay: Nanos,
-    /// Its `sum_exec_runtime` when the count began.
+    /// Its `sum_exec_runtime` when the count began, and when it last left a CPU.
     pub first_runtime: Nanos,
+    pub last_runtime: Nanos,
     /// The address of the `cfs_rq` on which it was preempted, and that queue's throttled time then.
     pub queue: u64,
     pub queue_throttled: Nanos,

@@ -39,6 +39,7 @@ pub fn start(slot: &mut Slot, task: Task, state: State, now: Nanos) {
     change(accounting, state, now, |accounting| put(&mut accounting.times, [0; 7]));
     accounting.voluntary_switches = task.0.load(offset!(task_voluntary_switches));
     accounting.first_runtime = Nanos(task.0.load(offset!(task_runtime)));
+    accounting.last_runtime = accounting.first_runtime;
     accounting.queue = 0;
     run_queue::falls_asleep(accounting, task);
     slot.last_seen.uid = task.uid();

@@ -11,6 +11,7 @@ use crate::{
     decode::{self, Decoded},
     kernel::PASS_ON,
     maps::lose,
+    scheduler,
     scratch::Scratch,
     slot,
     targets::is_traced,
@@ -51,6 +52,7 @@ fn enter(task: Task, pid: Pid, regs: Regs, number: u64) -> Option<()> {
         return None;
     }
     let slot = slot::find_or_create(tid)?;
+    scheduler::recover_missed_switch(slot);
     slot::prepare(slot, pid, tid, regs, call.class, call.op)?;
     (decode::arguments(slot, task, regs, call, Scratch::SYS_ENTER)? == Decoded::Enabled)
         .then(|| slot::begin(slot))

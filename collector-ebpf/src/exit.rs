@@ -13,11 +13,12 @@ use crate::{
     kernel::{PASS_ON, read_user},
     lifecycle, maps,
     object::Object,
+    scheduler,
     scratch::Scratch,
     slot,
     targets::is_traced,
     task::Task,
-    waits,
+    task_record, waits,
 };
 
 #[btf_tracepoint(function = "sys_exit")]
@@ -48,7 +49,7 @@ fn leave(task: Task, regs: Regs, result: i64) {
         Shape::IGNORED => {}
         Shape::MMAP | Shape::SETUID if result < 0 || is_32_bit_call(task, 0) => {}
         Shape::MMAP => lifecycle::mapped(task, regs, result as u64),
-        Shape::SETUID => lifecycle::changed_user(),
+        Shape::SETUID => task_record::changed_user(),
         _ => _ = finish(task, regs, call, result),
     }
 }
@@ -56,6 +57,7 @@ fn leave(task: Task, regs: Regs, result: i64) {
 #[inline(always)]
 fn finish(task: Task, regs: Regs, call: Call, result: i64) -> Option<()> {
     let slot = slot::find(task.tid())?;
+    scheduler::recover_missed_switch(slot);
     if slot.waiting != Waiting::IN_CALL {
         return None;
     }

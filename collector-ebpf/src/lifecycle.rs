@@ -4,65 +4,25 @@
 //! `cgroup_attach_task`, and the exits of `mmap` and `setuid`. The records go through the ring, in
 //! order with the waits, so that a process can be understood after it is gone.
 
-use aya_ebpf::{
-    helpers::{bpf_get_current_uid_gid, generated},
-    macros::btf_tracepoint,
-    programs::BtfTracePointContext,
-};
+use aya_ebpf::{helpers::generated, macros::btf_tracepoint, programs::BtfTracePointContext};
 use aya_log_ebpf::debug;
-use collector_common::{
-    self as common, Address, Kind, Pid, Scope, Slot, State, TaskFlags, Tid, Uid,
-};
+use collector_common::{Address, Kind, Pid, Scope, State, TaskFlags, Tid};
 
 use crate::{
     accounting,
     arch::Regs,
     clock,
     descriptor::file_of,
-    kernel::{Pointer, offset, opaque, typed_arg},
+    kernel::{Pointer, offset, typed_arg},
     maps::{MUTED, control},
-    path, ring,
+    path, scheduler,
     scratch::Scratch,
     slot,
     targets::{cgroup_of, is_traced, is_wanted, set_traced},
     task::Task,
+    task_record::push,
     unwind,
 };
-
-#[inline(always)]
-fn fill(record: &mut common::Task, kind: Kind, task: Task) {
-    let current = Task::current();
-    (record.kind, record.flags) = (kind, TaskFlags::empty());
-    record.uid = Uid(bpf_get_current_uid_gid() as u32);
-    (record.pid, record.tid) = (task.pid(), task.tid());
-    (record.parent_pid, record.parent_tid) = (current.pid(), current.tid());
-    record.identity = task.identity();
-    record.user_ids = task.user_ids();
-    task.0.plain().at(offset!(task_comm)).copy_to(&mut record.name);
-}
-
-#[inline(always)]
-fn push(kind: Kind, task: Task, finish: impl FnOnce(&mut common::Task)) {
-    ring::push_lifecycle_in_place(|record| {
-        fill(record, kind, task);
-        finish(record);
-    });
-}
-
-/// Registers the current thread with the agent, before its first wait. Then no wait is charged to
-/// an earlier owner of its id, even if the ring has lost that one's exit and this one's fork.
-#[inline(always)]
-pub fn register_thread(slot: &mut Slot) -> bool {
-    let sent = opaque(send_registration()) != 0;
-    slot.registered = sent.into();
-    sent
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn send_registration() -> u64 {
-    ring::push_in_place(|record| fill(record, Kind::REGISTER, Task::current())).into()
-}
 
 /// Unlike `sched_process_fork`, this also sees the workers of io_uring.
 #[btf_tracepoint(function = "task_newtask")]
@@ -121,6 +81,7 @@ fn sched_process_exec(context: BtfTracePointContext) -> i32 {
         forget(pid, former);
     }
     if let Some(slot) = slot::find_or_create(tid) {
+        scheduler::recover_missed_switch(slot);
         slot.registered = 0;
         accounting::start(slot, task, State::RUNNING, clock::fine());
         // Its time so far is the former program's.
@@ -142,6 +103,9 @@ fn sched_process_exit(context: BtfTracePointContext) -> i32 {
     const SIGNAL_GROUP_EXIT: u32 = 4;
     let task = Task::current();
     let pid = task.pid();
+    if let Some(slot) = slot::find(task.tid()) {
+        scheduler::recover_missed_switch(slot);
+    }
     // Before the test, because another thread may already have taken the process off the list.
     forget(pid, task.tid());
     if !is_traced(pid) {
@@ -206,9 +170,4 @@ pub fn mapped(task: Task, regs: Regs, start: u64) {
         record.header.offset = regs.arg(5);
         send_code(record, file_of(task, regs.arg(4) as i32));
     }
-}
-
-#[inline(never)]
-pub fn changed_user() {
-    push(Kind::SETUID, Task::current(), |_| ());
 }

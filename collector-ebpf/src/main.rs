@@ -45,6 +45,7 @@ mod span;
 mod stack;
 mod targets;
 mod task;
+mod task_record;
 mod throttle;
 mod unwind;
 mod uprobe;

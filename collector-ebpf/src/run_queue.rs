@@ -28,6 +28,13 @@ pub fn time_queued(accounting: &Accounting, task: Task) -> Option<Nanos> {
     Some(Nanos(earlier.0.wrapping_add(now.since(since).0)))
 }
 
+/// As [`time_queued`], for a thread that has got its CPU meanwhile.
+#[inline(always)]
+pub fn time_queued_before_running(accounting: &Accounting, task: Task) -> Option<Nanos> {
+    (offset!(task_run_delay) != 0)
+        .then(|| Nanos(task.0.load(offset!(task_run_delay))).since(accounting.run_delay))
+}
+
 /// The CPU time that the kernel has charged to the thread, and that we have not. When a wake-up ends
 /// a CPU's idling, the kernel charges from the enqueue and not from the switch.
 #[inline(always)]

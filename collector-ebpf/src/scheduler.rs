@@ -1,11 +1,11 @@
 //! `sched_switch` and `sched_waking`: move each traced thread from state to state.
 
 use aya_ebpf::{EbpfContext as _, macros::btf_tracepoint, programs::BtfTracePointContext};
-use collector_common::{Nanos, SHORTEST_CONTENTION, State, Waiting};
+use collector_common::{Nanos, SHORTEST_CONTENTION, Slot, State, Waiting};
 
 use crate::{
     accounting, clock, contenders,
-    kernel::{offset, opaque, typed_arg},
+    kernel::{barrier, offset, opaque, put, typed_arg},
     run_queue, sleep, slot,
     targets::is_traced,
     task::Task,
@@ -38,6 +38,7 @@ fn sched_switch(context: BtfTracePointContext) -> i32 {
 fn switch_out(now: Nanos, is_preempted: bool) {
     let task = Task::current();
     let Some(slot) = slot::find(task.tid()) else { return };
+    recover_missed_switch(slot);
     // The kernel's own count, since `__state` can be set for a sleep that preemption forestalls.
     let switches: u64 = task.0.load(offset!(task_voluntary_switches));
     let mut sleeps = switches != slot.accounting.voluntary_switches;
@@ -46,6 +47,7 @@ fn switch_out(now: Nanos, is_preempted: bool) {
         sleeps = !is_preempted && task.state() != 0;
     }
     slot.accounting.voluntary_switches = switches;
+    slot.accounting.last_runtime = Nanos(task.0.load(offset!(task_runtime)));
     let state = if sleeps {
         run_queue::falls_asleep(&mut slot.accounting, task);
         sleep::begin(slot, task, now)
@@ -65,14 +67,72 @@ fn switch_in(task: Task, now: Nanos) {
     if !accounting::is_started(&slot.accounting) {
         return accounting::start(slot, task, State::RUNNING, now);
     }
+    let state = slot.accounting.state;
+    let in_queue = state.is_asleep().then(|| run_queue::time_queued(&slot.accounting, task));
+    let away = start_running(slot, task, now, in_queue.flatten());
+    if away.queued >= SHORTEST_CONTENTION {
+        contenders::blame(task.pid().0, now.0, away.queued.0);
+    }
+    if state == State::FIRST_SLEEP {
+        accounting::report(slot, task.pid(), task.tid());
+    } else if slot.waiting != Waiting::NO && state.is_asleep() {
+        sleep::end(slot, Some(task), away.asleep, now);
+    }
+}
+
+/// For the current thread. Some kernels leave out a switch-in now and then, and count no miss.
+/// The whole sleep before it would then pass for time on a CPU.
+#[inline(always)]
+pub fn recover_missed_switch(slot: &Slot) {
+    if slot.accounting.state != State::RUNNING {
+        switch_in_late();
+        barrier();
+    }
+}
+
+/// Dates the switch by the CPU time that the kernel has charged since.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn switch_in_late() -> u32 {
+    let task = Task::current();
+    let Some(slot) = slot::find(task.tid()).filter(|it| accounting::is_started(&it.accounting))
+    else {
+        return 0;
+    };
+    let state = slot.accounting.state;
+    let ran = Nanos(task.0.load(offset!(task_runtime))).since(slot.accounting.last_runtime);
+    let arrived = clock::fine().since(ran).max(slot.accounting.since);
+    // A later wake-up is for the sleep that the thread is about to begin.
+    if slot.accounting.woken_at > arrived {
+        slot.accounting.woken_at = Nanos(0);
+    }
+    let in_queue = run_queue::time_queued_before_running(&slot.accounting, task);
+    let away = start_running(slot, task, arrived, in_queue.filter(|_| state.is_asleep()));
+    if slot.waiting != Waiting::NO && state.is_asleep() && state != State::FIRST_SLEEP {
+        sleep::end(slot, None, away.asleep, arrived);
+    }
+    0
+}
+
+struct OffCpu {
+    asleep: Nanos,
+    queued: Nanos,
+}
+
+/// Divides the time off a CPU among the states. `in_queue` is the kernel's count since a wake-up.
+#[inline(always)]
+fn start_running(slot: &mut Slot, task: Task, now: Nanos, in_queue: Option<Nanos>) -> OffCpu {
     let (state, since) = (slot.accounting.state, slot.accounting.since);
+    if state.is_asleep() && slot.accounting.woken_at == Nanos(0) {
+        // The wake-up was left out, and the last sleep's waker must not be blamed for this one.
+        put(&mut slot.wake, [0; 2]);
+        slot.accounting.woken_at = now.since(in_queue.unwrap_or_default());
+    }
     let ready = if state.is_asleep() { slot.accounting.woken_at.max(since) } else { since };
     let waited = now.since(ready);
     let throttled = throttle::time_held_back(&mut slot.accounting, task, now).min(waited);
-    let mut queued = waited.since(throttled);
-    if state.is_asleep() {
-        queued = run_queue::time_queued(&slot.accounting, task).map_or(queued, |it| it.min(queued));
-    }
+    let queued = waited.since(throttled);
+    let queued = in_queue.map_or(queued, |it| it.min(queued));
     // Only time within the wake-up can be the difference.
     let waking = waited.since(throttled).since(queued);
     let running = run_queue::uncounted_runtime(&slot.accounting, task).min(waking);
@@ -82,15 +142,9 @@ fn switch_in(task: Task, now: Nanos) {
         it.times.add(State::THROTTLED, throttled);
         it.times.add(State::RUNNABLE, queued);
         it.times.add(State::RUNNING, running);
+        it.woken_at = Nanos(0);
     });
-    if queued >= SHORTEST_CONTENTION {
-        contenders::blame(task.pid().0, now.0, queued.0);
-    }
-    if state == State::FIRST_SLEEP {
-        accounting::report(slot, task.pid(), task.tid());
-    } else if slot.waiting != Waiting::NO && state.is_asleep() {
-        sleep::end(slot, task, asleep, now);
-    }
+    OffCpu { asleep, queued }
 }
 
 /// Runs in the thread that does the waking, or in an interrupt.

@@ -18,13 +18,13 @@ use crate::{
     arch::{Regs, store_fence},
     decode::Decoded,
     kernel::{barrier, put},
-    lifecycle::{changed_user, register_thread},
     maps::{borrow, control},
     ring,
     runtime::{self, Purpose},
     scratch::Scratch,
     sleep_cause, slot, stack,
     task::Task,
+    task_record::{changed_user, register_thread},
     unwind, waits,
 };
 
@@ -156,15 +156,19 @@ fn send_stack(slot: &mut Slot, now: Nanos) {
     wait.sleep.set(SleepFlags::STACK_SENT, sent);
 }
 
-/// `task` gets a CPU again, after it was `asleep` in the wait in its slot.
+/// A thread gets a CPU again, after it was `asleep` in the wait in its slot. `task` is `None` if it
+/// has run since, so that its kernel stack no longer shows where it slept.
 #[inline(always)]
-pub fn end(slot: &mut Slot, task: Task, asleep: Nanos, now: Nanos) {
+pub fn end(slot: &mut Slot, task: Option<Task>, asleep: Nanos, now: Nanos) {
     let (wait, threshold) = (&mut slot.wait, slot.config.stack_threshold);
     wait.blocked.0 += asleep.0.max(1);
     wait.wake = slot.wake;
     let is_timed = wait.flags.contains(WaitFlags::TIMED);
     let is_first = wait.kernel_function == KernelAddress(0);
-    if is_timed && if is_first { wait.blocked } else { asleep } >= threshold {
+    if let Some(task) = task
+        && is_timed
+        && if is_first { wait.blocked } else { asleep } >= threshold
+    {
         wait.kernel_function = kernel_function(task);
     }
     if ends_at_exit(slot) {

@@ -6,10 +6,10 @@ use collector_common::{Address, Class, Kind, Loss, MAX_TEXT, NO_ARG, Span, SpanC
 use crate::{
     arch::Regs,
     clock,
-    lifecycle::register_thread,
     maps::{self, lose},
     ring, slot,
     task::Task,
+    task_record::register_thread,
     uprobe,
 };
 

@@ -10,7 +10,8 @@ use collector_common::{
 };
 
 use crate::{
-    arch::Regs, clock, kernel::read_user, slot, targets::is_traced, task::Task, waits, within,
+    arch::Regs, clock, kernel::read_user, scheduler, slot, targets::is_traced, task::Task, waits,
+    within,
 };
 
 /// The thread's registers and the probe's cookie, if the thread is traced.
@@ -50,6 +51,7 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
     {
         return None;
     }
+    scheduler::recover_missed_switch(slot);
     slot::prepare(slot, pid, tid, regs, cookie.class, cookie.op)?;
     let config = slot.config;
     let call = &mut slot.call;

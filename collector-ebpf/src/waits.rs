@@ -8,12 +8,13 @@ use collector_common::{
 
 use crate::{
     kernel::{add, barrier, opaque},
-    lifecycle::register_thread,
     maps::{MUTED, OVERFLOW_TOTALS, RING, borrow, control, lose},
     ring::{fill, push_in_place, wakeup},
     runtime::{self, Purpose},
     scratch::Scratch,
-    slot, stack, unwind,
+    slot, stack,
+    task_record::register_thread,
+    unwind,
 };
 
 /// A wait this long is rare enough to afford the deep copy.

@@ -27,10 +27,12 @@ fn each_sleep_has_its_true_waker_and_no_bystander() {
     );
     for mode in MODES {
         let (_, tables) = lab.run(mode, &["./wakers", "5"]);
+        // A timer fires in any task, and some kernels leave such a wake-up out now and then.
         assert_rows!(
             tables,
-            "SELECT SYSTEM_CALL, WAKER_KIND, WAKING_NAME, sum(COUNT_STAR) FROM wait_edges WHERE WAITING_THREAD_ID = 1 \
-             AND (EVENT_NAME REGEXP 'till|idle/(poll|sleep)|pipe') GROUP BY 1, 2, 3 ORDER BY 1",
+            "SELECT SYSTEM_CALL, group_concat(DISTINCT WAKER_KIND), group_concat(DISTINCT WAKING_NAME), \
+             sum(COUNT_STAR) FROM wait_edges WHERE WAITING_THREAD_ID = 1 \
+             AND (EVENT_NAME REGEXP 'till|idle/(poll|sleep)|pipe') GROUP BY 1 ORDER BY 1",
             [
                 ["clock_nanosleep", "timer", null, 5],
                 ["futex", "thread", "bystander", 5],
@@ -43,6 +45,29 @@ fn each_sleep_has_its_true_waker_and_no_bystander() {
             tables,
             "SELECT WAKING_SOURCE FROM wait_edges WHERE EVENT_NAME LIKE '%till'",
             [[release]]
+        );
+        assert_rows!(
+            tables,
+            "SELECT count(*) FROM wait_edges WHERE WAITING_THREAD_ID = 1 AND EVENT_NAME REGEXP 'till|pipe' \
+             AND WAKING_NAME IS NULL",
+            [[0]]
+        );
+    }
+}
+
+/// Some kernels leave about one switch-in in a thousand out of `sched_switch`.
+#[test]
+fn every_sleep_that_the_kernel_counts_has_an_edge() {
+    let lab = lab!("cc");
+    let program = lab.compile("naps", &["-Wl,-z,now"]);
+    for mode in MODES {
+        let (output, tables) = lab.run(&[mode, &["--quiet"]].concat(), &[&program]);
+        let slept: u64 = text(&output.stdout).trim().parse().unwrap();
+        assert_rows!(
+            tables,
+            "SELECT sum(COUNT_STAR), sum(COUNT_STAR * (WAKER_KIND = 'timer')) > 0.9 * sum(COUNT_STAR) \
+             FROM wait_edges WHERE EVENT_NAME = 'wait/idle/sleep'",
+            [[slept, 1]]
         );
     }
 }
