@@ -48,8 +48,8 @@ fn each_sleep_has_its_true_waker_and_no_bystander() {
         );
         assert_rows!(
             tables,
-            "SELECT count(*) FROM wait_edges WHERE WAITING_THREAD_ID = 1 AND EVENT_NAME REGEXP 'till|pipe' \
-             AND WAKING_NAME IS NULL",
+            "SELECT count(*) FROM wait_edges WHERE WAITING_THREAD_ID = 1 AND WAKING_NAME IS NULL \
+             AND (EVENT_NAME REGEXP 'till|pipe' OR SYSTEM_CALL = 'rt_sigsuspend')",
             [[0]]
         );
     }
