@@ -24,7 +24,7 @@ pub fn time_queued(accounting: &Accounting, task: Task) -> Option<Nanos> {
     let cpu = task.0.follow(offset!(task_queue))?.follow(offset!(queue_cpu))?;
     let now = Nanos(cpu.load(offset!(cpu_clock)));
     // A migration adds the time in the last queue to `run_delay`.
-    let earlier = Nanos(task.0.load(offset!(task_run_delay))).since(accounting.run_delay);
+    let earlier = time_queued_before_running(accounting, task)?;
     Some(Nanos(earlier.0.wrapping_add(now.since(since).0)))
 }
 
