@@ -146,7 +146,10 @@ pub fn format_bytes(bytes: f64) -> String {
 
 /// `12.3 ms`
 pub fn short_time(picos: f64) -> String {
-    scale(picos, &TIME_UNITS).map_or_else(|| "0".to_owned(), three_digits)
+    /// So that 999.7 ms is `1.00 s`, and not `1000 ms`.
+    const ROUNDING: f64 = 1000.0 / 999.5;
+    let unit = TIME_UNITS.iter().find(|(size, _)| picos.abs() * ROUNDING >= *size);
+    unit.map_or_else(|| "0".to_owned(), |&(size, unit)| three_digits((picos / size, unit)))
 }
 
 /// `4.00 KiB`
@@ -212,6 +215,7 @@ mod tests {
     fn short_forms_have_three_digits() {
         assert_eq!(short_time(12.34e9), "12.3 ms");
         assert_eq!(short_time(9.999e6), "10.0 us");
+        assert_eq!([999.4e9, 999.7e9].map(short_time), ["999 ms", "1.00 s"]);
         assert_eq!(short_bytes(4096.0), "4.00 KiB");
         assert_eq!(grouped(1_002_003), "1,002,003");
     }
