@@ -80,7 +80,8 @@ impl Arch {
         command.env("CARGO_BUILD_TARGET", &triple).env("CARGO_TARGET_DIR", self.home());
         command.env(format!("{setting}_LINKER"), gcc);
         if let Some(level) = std::env::var_os("CROSS_OPT_LEVEL") {
-            command.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", level);
+            command.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", &level);
+            command.env("CARGO_PROFILE_DEV_OPT_LEVEL", level);
         }
         let libraries = ["--print", "target-libdir", "--target", &triple];
         if !output(Command::new("rustc").args(libraries)).is_some_and(|it| Path::new(&it).is_dir())

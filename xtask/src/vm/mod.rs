@@ -130,10 +130,18 @@ fn debian_guests(arch: Arch, suite: &Suite, only: Option<&str>) -> Result<Vec<Gu
 
 fn test_binary(arch: Arch) -> Result<PathBuf> {
     let mut build = arch.cargo()?;
-    build.args(["test", "--locked", "--package=end-to-end", "--no-run", "--message-format=json"]);
+    // With the features of `cargo xtask test`, whose build then serves here too.
+    let packages: &[_] = if arch.is_foreign() {
+        &["--package=end-to-end"]
+    } else {
+        &["--workspace", "--exclude=xtask"]
+    };
+    build.args(["test", "--locked", "--test=end-to-end", "--no-run", "--message-format=json"]);
+    build.args(packages);
     let messages = output(&mut build).context("cannot build the tests; try `cargo xtask test`")?;
-    let path =
-        messages.rsplit_once("\"executable\":\"").and_then(|(_, rest)| rest.split('"').next());
+    let mut paths =
+        messages.split("\"executable\":\"").skip(1).filter_map(|it| it.split('"').next());
+    let path = paths.find(|it| it.contains("/end_to_end-"));
     Ok(path.context("cargo named no test binary")?.into())
 }
 
