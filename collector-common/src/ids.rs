@@ -83,7 +83,8 @@ impl CallSiteId {
     const IDLE: u32 = 1;
     const BLOCKED: u32 = 1 << 1;
     const PARTIAL: u32 = 1 << 2;
-    const FLAG_BITS: u32 = 3;
+    const GIL: u32 = 1 << 3;
+    const FLAG_BITS: u32 = 4;
 
     /// `is_idle` is what the frames say of a thread that sleeps there, if anything.
     pub const fn new(index: usize, is_idle: Option<bool>) -> Self {
@@ -98,6 +99,24 @@ impl CallSiteId {
     /// The native half of a call site, which the runtime's frames complete.
     pub const fn partial(self) -> Self {
         Self(self.0 | Self::PARTIAL)
+    }
+
+    /// Of a sleep for Python's GIL. The next index must be for [`CallSiteId::without_frames`].
+    pub const fn of_gil(self) -> Self {
+        Self(self.0 | Self::GIL)
+    }
+
+    /// For a sleep on the same futex of the GIL whose frames were not read.
+    pub const fn without_frames(self) -> Self {
+        Self((self.0 + (1 << Self::FLAG_BITS)) | Self::PARTIAL)
+    }
+
+    pub const fn lacks_frames(self) -> bool {
+        self.is_gil() && self.is_partial()
+    }
+
+    pub const fn is_gil(self) -> bool {
+        self.0 & Self::GIL != 0
     }
 
     pub const fn index(self) -> Option<usize> {

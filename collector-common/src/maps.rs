@@ -3,8 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::{
-    Accounting, Address, Class, ClassSet, Direction, Generation, LastSeen, Nanos, Op, Pid, Tid,
-    Wait, WaitFlags, Wake, code,
+    Accounting, Address, Class, ClassSet, Direction, Generation, GilState, LastSeen, Nanos, Op,
+    Pid, Tid, Wait, WaitFlags, Wake, code,
 };
 
 /// The agent's pid namespace, as the kernel has it.
@@ -109,7 +109,8 @@ pub struct Slot {
     pub registered: u8,
     /// The object's name did not fit in the ring, or is not yet final.
     pub unnamed: u8,
-    pub padding: [u8; 5],
+    pub gil: GilState,
+    pub padding: [u8; 4],
     pub accounting: Accounting,
     pub wait: Wait,
     pub config: ProbeConfig,

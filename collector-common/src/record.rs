@@ -12,6 +12,8 @@ code! {
         COMPACT_WAIT,
         /// A [`CompactSleep`](crate::CompactSleep).
         COMPACT_SLEEP,
+        /// A [`GilSleep`](crate::GilSleep).
+        GIL_SLEEP,
         /// A [`Path`](crate::Path) that names a file or a pipe.
         FILE_NAME,
         /// A [`Path`](crate::Path) of code that was mapped.

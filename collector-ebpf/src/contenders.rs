@@ -80,7 +80,18 @@ pub fn keep_logging(now: Nanos) {
     }
 }
 
-/// Logs the run of the current thread, which ends `now`.
+/// A run goes on from one thread to another of its process.
+#[inline(always)]
+pub fn log_switch(prev: Task, next: Task, now: Nanos) {
+    let key = |task: Task| task.0.load::<u32>(offset!(task_pid));
+    if key(prev) != 0 && key(prev) != key(next) {
+        log_run(now.0);
+    } else if let Some(log) = log().filter(|_| key(prev) == 0) {
+        log.last_switch = now;
+    }
+}
+
+/// Logs the run of the current process up to `now`.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn log_run(now: u64) -> u32 {
@@ -115,6 +126,9 @@ pub extern "C" fn log_run(now: u64) -> u32 {
 pub extern "C" fn blame(waiter: u32, now: u64, waited: u64) -> u32 {
     keep_logging(Nanos(now));
     let (Some(log), from) = (log(), Nanos(now.saturating_sub(waited))) else { return 0 };
+    if log.last_switch != Nanos(now) {
+        log_run(now);
+    }
     // An entry may have been extended after the next few were made.
     log.too_old = 0;
     for age in 0..LOG_LEN {

@@ -1,7 +1,7 @@
 //! Reads from a thread's registers what its system call waits for.
 
 use collector_common::{
-    Address, Call, Class, ClassSet, FutexCommand, Kind, Loss, NO_ARG, Op, Shape, Slot, Token,
+    Address, Call, Class, ClassSet, FutexCommand, Kind, Loss, NO_ARG, Op, Shape, Slot, Token, Wait,
     WaitFlags, creates, mix,
 };
 
@@ -109,22 +109,37 @@ fn futex(
         wait.chain = wait.sequence;
     }
     slot.chain_word = Address(word);
-    wait.futex = command;
-    wait.op = if timeout == 0 { Op::WAIT } else { Op::TIMED_WAIT };
-    let lock = wait.lock_mut();
-    lock.word = Address(word);
-    lock.expected = value;
+    futex_arguments(wait, command, word, value, timeout);
     // Only semaphores and conditions wait on a zero, and they have no owner to read.
     if value as u32 == 0 && command != FutexCommand::LOCK_PI {
-        // Plain zeros would become a call of `memset`.
-        lock.memory.iter_mut().for_each(|it| *it = opaque(0) as u32);
+        clear_lock_memory(wait);
     } else {
-        lock.memory = read_user(word).0;
+        wait.lock_mut().memory = read_user(word).0;
     }
     if slot.call.flags.contains(WaitFlags::COUNTED) {
         within::join_counted_call(slot);
     }
     Some(())
+}
+
+#[inline(always)]
+pub fn futex_arguments(
+    wait: &mut Wait,
+    command: FutexCommand,
+    word: u64,
+    value: u64,
+    timeout: u64,
+) {
+    wait.futex = command;
+    wait.op = if timeout == 0 { Op::WAIT } else { Op::TIMED_WAIT };
+    let lock = wait.lock_mut();
+    (lock.word, lock.expected) = (Address(word), value);
+}
+
+#[inline(always)]
+pub fn clear_lock_memory(wait: &mut Wait) {
+    // Plain zeros would become a call of `memset`.
+    wait.lock_mut().memory.iter_mut().for_each(|it| *it = opaque(0) as u32);
 }
 
 /// The class is not known until the call returns, so the clock runs if any class wants it.

@@ -64,7 +64,7 @@ fn start_counting(task: Task) {
     let Some(slot) = slot::find_or_create(task.tid()) else { return };
     // `__state` comes first: a thread that has just left its CPU is still marked as on it.
     let state = if task.state() != 0 {
-        sleep::state_of_worker(task).unwrap_or(State::FIRST_SLEEP)
+        sleep::state_of_worker(task, Regs::of(task)).unwrap_or(State::FIRST_SLEEP)
     } else if offset!(task_on_cpu) != 0 && task.0.plain().read::<u8>(offset!(task_on_cpu)) != 0 {
         State::RUNNING
     } else {

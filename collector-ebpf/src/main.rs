@@ -23,6 +23,7 @@ mod descriptor;
 mod enter;
 mod exit;
 mod faults;
+mod gil;
 mod goroutine;
 mod io_uring;
 mod iterator;

@@ -22,10 +22,10 @@ fn sched_switch(context: BtfTracePointContext) -> i32 {
     }
     let now = clock::fine();
     if is_logging {
-        contenders::log_run(now.0);
+        contenders::log_switch(prev, next, now);
     }
     if leaves {
-        switch_out(now, context.arg::<u64>(0) as u8 != 0);
+        switch_out(prev, now, context.arg::<u64>(0) as u8 != 0);
     }
     if arrives {
         switch_in(next, now);
@@ -35,8 +35,7 @@ fn sched_switch(context: BtfTracePointContext) -> i32 {
 
 /// The thread that leaves is still the current one, so its memory can be read.
 #[inline(always)]
-fn switch_out(now: Nanos, is_preempted: bool) {
-    let task = Task::current();
+fn switch_out(task: Task, now: Nanos, is_preempted: bool) {
     let Some(slot) = slot::find(task.tid()) else { return };
     recover_missed_switch(slot);
     // The kernel's own count, since `__state` can be set for a sleep that preemption forestalls.

@@ -17,6 +17,7 @@ use collector_common::{
 use crate::{
     arch::{Regs, store_fence},
     decode::Decoded,
+    gil,
     kernel::{barrier, put},
     maps::{borrow, control},
     ring,
@@ -35,20 +36,23 @@ fn ends_at_exit(slot: &Slot) -> bool {
 
 /// The state of a sleeping worker of io_uring, which makes no calls. `None` for any other thread.
 #[inline(always)]
-pub fn state_of_worker(task: Task) -> Option<State> {
+pub fn state_of_worker(task: Task, regs: Regs) -> Option<State> {
     const TASK_INTERRUPTIBLE: u32 = 1;
     let state =
         || if task.state() & TASK_INTERRUPTIBLE != 0 { State::IDLE } else { State::BLOCKED };
-    (Regs::of(task).frame().ip == Address(0)).then(state)
+    (regs.frame().ip == Address(0)).then(state)
 }
 
 /// Returns the state that the current thread sleeps in.
 #[inline(always)]
 pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
-    if let Some(state) = state_of_worker(task) {
+    let regs = Regs::of(task);
+    if let Some(state) = state_of_worker(task, regs) {
         return state;
+    } else if gil::begin_skipped(slot, task, regs, now).is_some() {
+        return State::BLOCKED;
     }
-    let (frame, then) = (Regs::of(task).frame(), &slot.wait.registers);
+    let (frame, then) = (regs.frame(), &slot.wait.registers);
     if !(ends_at_exit(slot) && frame.ip == then.ip && frame.sp == then.sp) {
         begin_wait(now.0, sleep_cause::describe() == Decoded::Enabled);
         barrier();
@@ -84,8 +88,9 @@ extern "C" fn begin_wait(now: u64, is_enabled: bool) -> u32 {
         slot.last_seen.uid = task.uid();
         changed_user();
     }
+    classify(&mut slot.wait, task);
+    gil::learn(slot);
     let wait = &mut slot.wait;
-    classify(wait, task);
     // Only the agent can tell whether a futex wait at a new call site is idle.
     if is_enabled || wait.class.is_synch() && wait.call_site == CallSiteId(0) {
         wait.start = Nanos(if wait.flags.contains(WaitFlags::TIMED) { now } else { 0 });
@@ -160,6 +165,9 @@ fn send_stack(slot: &mut Slot, now: Nanos) {
 /// has run since, so that its kernel stack no longer shows where it slept.
 #[inline(always)]
 pub fn end(slot: &mut Slot, task: Option<Task>, asleep: Nanos, now: Nanos) {
+    if gil::end(slot, asleep, now) {
+        return;
+    }
     let (wait, threshold) = (&mut slot.wait, slot.config.stack_threshold);
     wait.blocked.0 += asleep.0.max(1);
     wait.wake = slot.wake;

@@ -10,12 +10,12 @@ use aya_ebpf::{
     programs::BtfTracePointContext,
 };
 use collector_common::{
-    CallSiteId, DEEP_STACK, Kind, Nanos, Pid, SHORTEST_SOURCED_SLEEP, SleepFlags, Slot, Tid,
-    Waiting, Wake, WakeFlags, WakeKind, WakerName,
+    CallSiteId, DEEP_STACK, GilState, Kind, Nanos, Pid, SHORTEST_SOURCED_SLEEP, SleepFlags, Slot,
+    Tid, Waiting, Wake, WakeFlags, WakeKind, WakerName,
 };
 
 use crate::{
-    arch::{Regs, kernel_stack_size},
+    arch::{Regs, SYS_FUTEX, kernel_stack_size},
     kernel::{Pointer, offset, opaque, put},
     maps::{borrow, control},
     ring,
@@ -54,7 +54,7 @@ fn hrtimer_expire_exit(_: BtfTracePointContext) -> i32 {
 
 /// `local` is the address of something on the stack in use.
 #[inline(always)]
-fn context_of(task: Task, local: u64) -> WakeKind {
+fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
     let stack = task.0.plain().word(offset!(task_stack));
     if IN_TIMER.get(0).is_some_and(|flag| *flag != 0) {
         WakeKind::TIMER
@@ -62,7 +62,7 @@ fn context_of(task: Task, local: u64) -> WakeKind {
         WakeKind::INTERRUPT
     } else if task.is_kernel_thread() {
         WakeKind::KERNEL_THREAD
-    } else if task.is_exiting() || Regs::of(task).is_from_call() {
+    } else if task.is_exiting() || regs.is_from_call() {
         WakeKind::THREAD
     } else {
         WakeKind::INTERRUPT
@@ -82,29 +82,42 @@ pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
     // One wait for a lock can be several timed sleeps, and the last one's waker stands for them all.
     let follows_timeout = wake.kind == WakeKind::TIMER;
     put(wake, [0; 2]);
-    wake.kind = context_of(task, local);
-    wake.flags.set(WakeFlags::SIGNAL, woken.has_signal());
+    let regs = Regs::of(task);
+    wake.kind = context_of(task, regs, local);
+    // A futex call sends no signal, and the woken thread's sets of them are seldom in the cache.
+    let is_by_futex = wake.kind == WakeKind::THREAD && regs.call_number() == SYS_FUTEX;
+    wake.flags.set(WakeFlags::SIGNAL, !is_by_futex && woken.has_signal());
     wake.flags.set(WakeFlags::UNINTERRUPTIBLE, woken.is_uninterruptible());
     if matches!(wake.kind, WakeKind::THREAD | WakeKind::KERNEL_THREAD) {
         (wake.pid, wake.tid) = (task.pid(), task.tid());
-        let (class, slept) = (slot.wait.class, now.since(slot.accounting.since));
         if !is_traced(wake.pid) {
             keep_name(task, wake.pid);
         } else if !task.is_exiting()
-            && (class.is_synch() || class.is_file_lock() || slept >= SHORTEST_SOURCED_SLEEP)
-            && let Some(skipped) = if follows_timeout || class.is_file_lock() || traces_calls() {
-                Some(0)
-            } else {
-                wake_sampling::pick(now, slept, slot.wait.sleep.contains(SleepFlags::IDLE))
-            }
+            && let Some(skipped) = pick(slot, follows_timeout, now)
         {
-            wake.skipped = skipped;
-            find_call_site(wake, task, woken.tid(), now);
+            slot.wake.skipped = skipped;
+            find_call_site(&mut slot.wake, task, woken.tid(), now);
         }
     }
     // The call may return without ever leaving its CPU.
     if slot.waiting == Waiting::IN_CALL {
         slot.wait.wake = slot.wake;
+    }
+}
+
+/// `None` if the waker's stack is not walked. Otherwise, for how many skipped wake-ups it stands.
+#[inline(always)]
+fn pick(slot: &Slot, follows_timeout: bool, now: Nanos) -> Option<u8> {
+    if slot.gil.is_waiting() {
+        return (slot.gil != GilState::SKIPPED).then_some(0);
+    }
+    let (class, slept) = (slot.wait.class, now.since(slot.accounting.since));
+    if !class.is_synch() && !class.is_file_lock() && slept < SHORTEST_SOURCED_SLEEP {
+        None
+    } else if follows_timeout || class.is_file_lock() || traces_calls() {
+        Some(0)
+    } else {
+        wake_sampling::pick(now, slept, slot.wait.sleep.contains(SleepFlags::IDLE))
     }
 }
 

@@ -7,7 +7,7 @@ mod native;
 use aya_ebpf::helpers::generated;
 use collector_common::{Address, LibraryOperands, Registers};
 pub(crate) use native::page_fault_program;
-pub use native::{Regs, is_32_bit_call, is_in_call, store_fence, strip_signature};
+pub use native::{Regs, SYS_FUTEX, is_32_bit_call, is_in_call, store_fence, strip_signature};
 
 use crate::{
     kernel::{constant, offset, opaque},
@@ -73,5 +73,5 @@ pub fn resumed_call(task: Task, regs: Regs) -> u64 {
         return native::SYS_NANOSLEEP;
     }
     // A futex's flags, which say that it has a timeout, lie where a poll has 0 or 1.
-    if rest >> u32::BITS > 1 { native::SYS_FUTEX } else { native::SYS_POLL }
+    if rest >> u32::BITS > 1 { SYS_FUTEX } else { native::SYS_POLL }
 }

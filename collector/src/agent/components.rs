@@ -8,7 +8,9 @@ use collector_common::{Class, GoroutineEvent, Pid, Tid, Token};
 use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, TaskChange, TaskListener},
     control::{Attacher, ProbeControl},
-    event::{CodeMapping, CpuSample, FunctionEvent, ObjectName, Wait, WaitEvent, WakerSite},
+    event::{
+        CodeMapping, CpuSample, FunctionEvent, LockEvent, ObjectName, Wait, WaitEvent, WakerSite,
+    },
     instrument::Tier,
     object_names::ObjectNames,
     sources::{
@@ -21,7 +23,7 @@ use crate::{
         syscalls::{self, Sleepers, Taken},
     },
     stacks::{self, Stacks},
-    store::{AggregateId, EventId, Handle, IoObject, KernelFunctionId},
+    store::{AggregateId, EventId, Handle, Hint, IoObject, KernelFunctionId, Subject},
     tasks,
 };
 
@@ -119,6 +121,26 @@ impl Components {
                 Some((aggregate.filter(|_| !is_probed && !is_client)?, edge))
             }
         }
+    }
+
+    /// As [`Components::take_wait`].
+    pub fn take_gil_sleep(
+        &mut self,
+        cx: &mut Context,
+        event: &LockEvent<'_>,
+    ) -> Option<(AggregateId, PendingId)> {
+        let site = self.annotators.call_site(cx, &event.wait);
+        let (observed, lock) = self.locks.observe_waiting(cx, &mut self.annotators, event, site)?;
+        let aggregate = cx.writer.record(&observed, Subject::Lock(lock));
+        let edge = self.edges.take_futex_wait(
+            cx,
+            &self.annotators,
+            &event.wait,
+            (observed, lock),
+            (Hint::None, site.origin.meaning),
+        );
+        // A repeat always has its times.
+        aggregate.zip(edge).filter(|_| observed.times.is_some())
     }
 
     /// Call after the scheduler source has read any times.

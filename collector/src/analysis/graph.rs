@@ -133,7 +133,8 @@ pub struct Edge {
     pub longest: f64,
     /// The sleeps for the same lock just before these, which timeouts ended and which have their own edges.
     pub timed_out: f64,
-    /// An estimate of the waits that have no `waker_place`, since these are their samples.
+    /// An estimate of the waits that have no `waker_place`, or for the GIL no `place` either, since
+    /// these are their samples.
     pub skipped: f64,
     /// The parts of `time` in which the waker was seen to be awake, and in sleeps of its own.
     pub waker_awake: f64,

@@ -248,14 +248,40 @@ fn best_named<'g>(words: Words<'_>, edges: impl Iterator<Item = &'g Edge>) -> Op
     longest.iter().find(|it| words.lock_name(it).is_some()).or(longest.first()).copied()
 }
 
+/// Where the waits were. The frames of those for the GIL may be samples, and then the time that has
+/// none goes to the places that were sampled from it.
+fn waiting_places<'g>(
+    words: Words<'_>,
+    edges: impl Iterator<Item = &'g Edge>,
+) -> Tally<Option<PlaceId>> {
+    let (mut places, mut samples, mut unplaced) = (Tally::default(), Tally::default(), 0.0);
+    for (place, edges) in group_by(edges, |it| it.place) {
+        let time: f64 = edges.iter().map(|it| it.time).sum();
+        let skipped: f64 = edges.iter().map(|it| it.skipped).sum();
+        if edges.iter().any(|it| it.title.is_none()) {
+            places.add(place, time);
+        } else if place.is_some_and(|it| !words.places.frames(it).is_empty()) {
+            places.add(place, time);
+            samples.add(place, skipped);
+        } else {
+            unplaced += time;
+        }
+    }
+    let moved = samples.total().min(unplaced);
+    for (place, skipped) in samples.ranked() {
+        places.add(place, moved * share(skipped, samples.total()));
+    }
+    places.add(None, unplaced - moved);
+    places
+}
+
 fn describe(flow: &Flow<'_>, words: Words<'_>, lock: &Lock, time: f64, holds: &Holds) -> Finding {
     let all = &flow.graph.edges;
     let edges = || lock.edges.iter().map(|&at| &all[at]);
     let first = best_named(words, edges()).unwrap_or(&all[lock.edges[0]]);
     let waiters: Tally<_> =
         lock.edges.iter().chain(&lock.behind).map(|&at| (all[at].waiter, all[at].time)).collect();
-    let (waiters, source) =
-        (waiters.leaders(), words.places(&edges().map(|it| (it.place, it.time)).collect()));
+    let (waiters, source) = (waiters.leaders(), words.places(&waiting_places(words, edges())));
     let name = match lock.instances {
         1 => words.lock(first),
         count => format!("{count} locks such as {}", words.lock(first)),

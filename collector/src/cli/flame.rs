@@ -177,10 +177,10 @@ fn read_instruments(
         *all.entry(name).or_default().stacks.entry(frames).or_default() += time(&row.totals);
     }
     for row in by_site {
-        all.entry(row.event_name)
-            .or_default()
-            .sites
-            .extend(row.source.map(|it| (it, time(&row.totals))));
+        let sites = &mut all.entry(row.event_name).or_default().sites;
+        if let Some(source) = row.source {
+            *sites.entry(source).or_default() += time(&row.totals);
+        }
     }
     for row in ended {
         all.entry(row.event_name).or_default().ended = time(&row.totals);

@@ -46,7 +46,7 @@ pub struct CompactSleep<'a>(pub(super) &'a wire::CompactSleep);
 
 /// Tells a sleep from any other but by its times.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct SleepKey(SourceKey, u128);
+pub struct SleepKey(pub(super) SourceKey, pub(super) u128);
 
 impl<'a> CompactSleep<'a> {
     #[inline(always)]

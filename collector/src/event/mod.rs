@@ -1,6 +1,7 @@
 //! The ring buffer's records as typed events. Nothing else reads a record's flags or unions.
 
 mod compact;
+mod gil;
 mod names;
 mod stack;
 mod task;
@@ -17,6 +18,7 @@ use collector_common::{
 
 pub use self::{
     compact::{CompactEvent, CompactSleep, SleepKey},
+    gil::GilSleep,
     names::{CodeKind, CodeMapping, ObjectName},
     stack::{CpuSample, SleepStack, WakerStack},
     task::{TaskEvent, TaskEventKind},
@@ -30,6 +32,7 @@ pub use self::{
 pub enum Event<'a> {
     Compact(CompactEvent<'a>),
     Sleep(CompactSleep<'a>),
+    Gil(GilSleep<'a>),
     Wait(WaitEvent<'a>),
     Function(FunctionEvent<'a>),
     Name(ObjectName),
@@ -86,6 +89,7 @@ impl<'a> Event<'a> {
                 let sleep = split::<wire::CompactSleep>(bytes)?.0;
                 Self::Sleep(CompactSleep(sleep))
             }
+            Kind::GIL_SLEEP => Self::Gil(GilSleep(split(bytes)?.0)),
             Kind::WAIT => {
                 let (wait, stack) = split::<wire::Wait>(bytes)?;
                 Self::Wait(WaitEvent::finished(wait, stack.get(..wait.stack_len.into())?))

@@ -61,6 +61,13 @@ pub struct StackSample<'a> {
     pub lock: Option<Address>,
 }
 
+impl StackSample<'_> {
+    /// The probes knew that the sleep was for the GIL, and did not read its frames.
+    pub fn lacks_frames(&self) -> bool {
+        matches!(self.sampled, Sampled::Ahead { call_site: Some(site), .. } if site.lacks_frames())
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Sampled {
     /// By the probes, for this record.

@@ -67,6 +67,16 @@ pub struct RuntimeWait {
 
 impl RuntimeWait {
     pub const PREFIX: &str = "wait/runtime/";
+    pub const GIL: &str = "wait/runtime/python/gil";
+
+    pub fn gil() -> Self {
+        let (instrument, title) = (Some(Self::GIL.into()), Some("the GIL".into()));
+        Self { instrument, title, meaning: Meaning::Lock(LockIdentity::Name) }
+    }
+
+    pub fn is_gil(&self) -> bool {
+        self.instrument.as_deref() == Some(Self::GIL)
+    }
 
     pub fn new(name: &str, title: impl Into<String>, meaning: Meaning) -> Self {
         let instrument = Some(format!("{}{name}", Self::PREFIX));

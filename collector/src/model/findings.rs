@@ -42,7 +42,7 @@ pub struct WaitEdge {
     #[serde(default)]
     pub sum_timer_skipped: Picos,
     #[serde(flatten)]
-    purpose: super::runtimes::Purpose,
+    pub purpose: super::runtimes::Purpose,
 }
 
 impl WaitEdge {

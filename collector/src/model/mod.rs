@@ -21,7 +21,7 @@ pub use self::{
     findings::{Finding, WaitEdge},
     history::{Coverage, Interval},
     io::{FileCalls, IoTotals, OtherObject},
-    runtimes::RuntimeView,
+    runtimes::{NOT_SAMPLED, RuntimeView},
     stacks::Stacks,
     status::{ProbeGap, SetupLimits, Status},
     summaries::{

@@ -1,6 +1,8 @@
 //! The runtimes' view of the waits, which the commands show in place of the instruments' own. So
 //! the GIL is a lock, and not an idle condition variable.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use serde::Deserialize;
 
@@ -10,9 +12,12 @@ use super::{
 };
 use crate::{
     frame::Frame,
-    instrument::{BY_FRAMES, Resource, Tier, WaitClass},
+    instrument::{BY_FRAMES, Resource, RuntimeWait, Tier, WaitClass},
     sql::Database,
 };
+
+/// In place of the call site of the sleeps for the GIL whose frames were skipped.
+pub const NOT_SAMPLED: &str = "[line not sampled]";
 
 /// A row's RUNTIME_EVENT_NAME and PURPOSE, which an older snapshot lacks.
 #[derive(Default, Deserialize)]
@@ -22,6 +27,10 @@ pub struct Purpose {
 }
 
 impl Purpose {
+    pub fn is_gil(&self) -> bool {
+        self.runtime_event_name.as_deref() == Some(RuntimeWait::GIL)
+    }
+
     /// What to show a wait of the instrument `native` as, if that would tell the wrong story.
     pub fn name(&self, native: &str) -> Option<String> {
         let (purpose, resource) = (self.purpose.as_deref()?, WaitClass::of(native).resource);
@@ -115,7 +124,20 @@ impl RuntimeView {
             moved.for_each(|it| site.totals.remove(&it.totals));
             is_whole || site.totals.is_used()
         });
-        sites.extend(self.moved.iter().map(|it| it.1.clone()));
+        // One line can sleep on several objects for one lock, as on the GIL's condition and its mutex.
+        let mut merged = BTreeMap::<_, SiteTotals>::new();
+        for (_, site) in &self.moved {
+            merged
+                .entry((&site.event_name, &site.source, &site.lock_name))
+                .and_modify(|it| it.totals.add(&site.totals))
+                .or_insert_with(|| site.clone());
+        }
+        sites.extend(merged.into_values().map(|mut site| {
+            if site.event_name == RuntimeWait::GIL && site.source.is_none() {
+                site.source = Some(NOT_SAMPLED.to_owned());
+            }
+            site
+        }));
         sites.sort_by_key(|it| std::cmp::Reverse((it.totals.time, it.totals.count)));
         Ok(sites)
     }

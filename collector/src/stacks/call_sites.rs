@@ -118,6 +118,7 @@ impl CallSites {
             }
             View::native(Basis::Uncertain)
         });
+        let gil = wait.clone().filter(RuntimeWait::is_gil);
         let (site, is_stored) =
             self.store_annotated(cx, space, origin, Annotation { wait, frames: named });
         if let Sampled::ByProbe { code_epoch, .. } = stack.sampled
@@ -137,6 +138,7 @@ impl CallSites {
                         .copied()
                         .chain([RuntimeFrame::default()])
                         .zip(lifetimes);
+                    gil.and_then(|gil| self.add_gil_site(cx, space, site, gil));
                     self.cache_frame_rules(cx, start, (stack, origin), links.collect(), site);
                 }
                 Basis::Uncertain => {}
@@ -325,6 +327,24 @@ impl CallSites {
     fn partial_id(&mut self, origin: Origin, is_futex: bool) -> CallSiteId {
         let next = CallSiteId::new(self.partial_ids.len(), None).partial();
         *self.partial_ids.entry((origin, is_futex, self.walk.callers.clone())).or_insert(next)
+    }
+
+    /// Gives a sleep for the GIL a second call site, for when the probes skip its frames.
+    fn add_gil_site(
+        &mut self,
+        cx: &mut Context,
+        space: &AddressSpace,
+        site: CallSite,
+        gil: RuntimeWait,
+    ) -> Option<()> {
+        let annotation = Annotation { wait: Some(gil), frames: Vec::new() };
+        let location = self.locations.site(&mut cx.writer, space, &[], annotation)?;
+        self.ids.entry(site).or_insert_with(|| {
+            let id = CallSiteId::new(self.known.len(), site.origin.is_idle());
+            self.known.extend([site, CallSite { location, ..site }]);
+            id.of_gil()
+        });
+        Some(())
     }
 
     fn id_of(&mut self, site: CallSite) -> CallSiteId {

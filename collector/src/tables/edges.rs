@@ -125,7 +125,7 @@ fn edges() -> Relation {
         ;
     super::runtimes::columns(table, |row| row.edge().map(|it| it.sleep.site).unwrap_or_default())
         .column("SUM_TIMER_SKIPPED", Picos, |row| units::Picos::from(row.stat.skipped))
-        .about("If WAKING_SOURCE was sampled: an estimate of the further time that belongs to it, and is in rows where it is NULL")
+        .about("If WAKING_SOURCE was sampled, or for the GIL SOURCE too: an estimate of the further time that belongs to it, and is in rows where it is NULL")
         .truncates(Truncate::Edges)
         .named("wait_edges", "Who or what ended each thread's sleeps")
 }

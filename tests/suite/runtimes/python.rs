@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::{assert_near, first_finding, time_at, versions};
-use crate::harness::{Agent, Lab, MODES, Puppet, site, source};
+use crate::harness::{Agent, Lab, MODES, Puppet, site, source, text};
 
 /// Attaches to the running program, and gives the picoseconds for which it says that it waited.
 fn contend<'a>(lab: &'a Lab, bin: &Path, mode: &str, options: &[&str]) -> (Puppet, Agent<'a>, i64) {
@@ -55,6 +55,65 @@ fn the_gil_has_its_time_its_holders_and_pythons_frames() {
                 .contains("the GIL")
         );
         assert_eq!(agent.lost("%"), 0, "{bin:?}");
+    }
+}
+
+#[test]
+fn at_a_high_rate_only_the_lines_of_the_gil_are_sampled_and_they_are_weighted() {
+    let lab = lab!("python3");
+    let all = versions("python", "/usr/bin");
+    for (bin, history) in [(&all[0], "first"), (&all[all.len() - 1], "last")] {
+        let (python, program) = (bin.join("python3"), source("busy.py"));
+        let command = [python.to_str().unwrap(), program.to_str().unwrap()];
+        let (output, tables) = lab.run(&["--light", "--record", history], &command);
+        let sleeps: i64 = text(&output.stdout).trim().parse().unwrap();
+        let (often, gil) =
+            (site("busy.py", "often"), "RUNTIME_EVENT_NAME = 'wait/runtime/python/gil'");
+        let sum = |what: &str, rows: &str| {
+            tables.number(&format!("SELECT coalesce(sum({what}), 0) FROM wait_edges WHERE {rows}"))
+        };
+        // The kernel's count, which each thread reads a few sleeps before its end.
+        let counted = sum("COUNT_STAR", "WAITING_NAME LIKE 'worker%'");
+        assert!((sleeps..sleeps + 200).contains(&counted), "{bin:?}: {counted} of {sleeps}");
+        let skipped = format!("{gil} AND SOURCE IS NULL");
+        assert!(sum("COUNT_STAR", &skipped) > counted / 2, "{bin:?}");
+        assert!(
+            sum("COUNT_STAR", &format!("{skipped} AND WAKING_THREAD_ID IS NULL")) < counted / 20
+        );
+        let (unplaced, estimate) = (sum("SUM_TIMER_WAIT", &skipped), sum("SUM_TIMER_SKIPPED", gil));
+        assert!((unplaced / 2..unplaced * 3).contains(&estimate), "{estimate} for {unplaced}");
+        // Each event has its own holder, though the agent adds up many at once.
+        assert_rows!(
+            tables,
+            format!(
+                "SELECT count(DISTINCT THREAD_ID || ' ' || BLOCKING_THREAD_ID) > 6, sum(THREAD_ID = BLOCKING_THREAD_ID) \
+                 FROM events_waits_history_long WHERE {skipped}"
+            ),
+            [[1, 0]]
+        );
+        let flame = tables.print(&["flame", "--format=folded"]);
+        for (shown, rows) in [("[line not sampled]", "IS NULL"), (&often, &format!("= '{often}'"))]
+        {
+            let is_own = |it: &&str| it.contains(&format!("{shown};wait/runtime/python/gil "));
+            let micros = |it: &str| it.rsplit(' ').next().unwrap().parse::<i64>().unwrap();
+            let time = tables.number(&format!(
+                "SELECT sum(SUM_TIMER_WAIT) FROM runtime_waits_summary_by_source \
+                 WHERE EVENT_NAME LIKE '%/gil' AND SOURCE {rows}"
+            ));
+            let stacks = tables.number("SELECT coalesce(sum(SUM_TIMER_WAIT), 0) FROM events_waits_summary_by_stack WHERE EVENT_NAME LIKE 'wait/synch/%'");
+            let drawn = flame.lines().filter(is_own).map(micros).sum::<i64>() * 1_000_000;
+            assert!(
+                (time - stacks - time / 100..=time + time / 100).contains(&drawn),
+                "{shown}: {time} in {flame}"
+            );
+        }
+        assert!(tables.print(&["report"]).contains(", sampled"));
+        assert_eq!(tables.lost("%"), 0, "{bin:?}");
+        let first = format!(
+            "SELECT SOURCE LIKE 'work ({often})%', BLOCKER_SOURCE LIKE 'work ({often})%' FROM findings WHERE OBJECT_NAME = 'the GIL'"
+        );
+        assert_rows!(tables, &*first, [[1, 1]]);
+        assert_rows!(lab.history(history, &[]), &*first, [[1, 1]]);
     }
 }
 
@@ -117,7 +176,5 @@ fn an_unknown_version_is_shown_as_native_code_and_said_to_be() {
         "SELECT SOURCE FROM events_waits_summary_by_source WHERE EVENT_NAME = 'wait/idle/sleep'",
         [["future.c:2"]]
     );
-    assert!(
-        crate::harness::text(&output.stderr).contains("CPython 3.99.1 is shown as native code")
-    );
+    assert!(text(&output.stderr).contains("CPython 3.99.1 is shown as native code"));
 }

@@ -6,7 +6,7 @@ use super::lines::{Line, Part};
 use crate::{
     cli::classes::{Section, lock_name, short_name},
     instrument::{Resource, WaitClass},
-    model::{HoldTotals, InstrumentTotals, SiteTotals},
+    model::{HoldTotals, InstrumentTotals, NOT_SAMPLED, SiteTotals},
     sql::Database,
     units::Picos,
 };
@@ -46,10 +46,15 @@ impl Locks<'_> {
                 );
                 continue;
             }
+            let (skipped, sites): (Vec<_>, Vec<_>) =
+                sites.into_iter().partition(|it| it.source.as_deref() == Some(NOT_SAMPLED));
+            let sampled = if skipped.is_empty() { "" } else { ", sampled" };
             let others =
                 if sites.len() > 1 { format!(" (+{})", sites.len() - 1) } else { String::new() };
-            let detail =
-                sites.first().and_then(|it| it.source.clone()).map(|source| source + &others);
+            let detail = sites
+                .first()
+                .and_then(|it| it.source.clone())
+                .map(|source| source + &others + sampled);
             let name = if let [only] = sites[..] { name_at(only) } else { name };
             lines.push(Line { name, detail, ..Line::of_instrument(instrument) });
         }

@@ -68,8 +68,9 @@ impl Time {
 /// long sleep, which always has its line, would outrank the many short ones. The total is kept.
 fn weighted_times(edges: &[WaitEdge]) -> impl Iterator<Item = Time> {
     fn key(edge: &WaitEdge) -> (&str, Option<&str>, Option<&str>, Option<ThreadId>) {
-        let (object, source) = (edge.object_name.as_deref(), edge.source.as_deref());
-        (&edge.event_name, object, source, edge.waking_thread_id)
+        // The waiter's line is sampled with the waker's.
+        let source = edge.source.as_deref().filter(|_| !edge.purpose.is_gil());
+        (&edge.event_name, edge.object_name.as_deref(), source, edge.waking_thread_id)
     }
     let mut totals = HashMap::<_, (Picos, Picos)>::new();
     for edge in edges {

@@ -36,8 +36,6 @@ const NOT_CONTENTION: &[(&str, &[&str], Meaning)] = &[
     ("multiprocessing/pool.py", &["_handle_tasks"], Meaning::Idle),
 ];
 
-const GIL: &str = "python/gil";
-
 pub struct Python {
     layout: Layout,
     /// That holds the interpreter.
@@ -214,9 +212,7 @@ impl Runtime for Python {
             native.origin.purpose.filter(|_| caller.is_some_and(|it| self.is_interpreter(it.0)));
         let wait = match purpose.map(|it| it.kind) {
             // The interpreter has no other condition variables, and guards only those with mutexes.
-            Some(LockKind::Object(SynchKind::Cond | SynchKind::Mutex)) => {
-                Some(RuntimeWait::new(GIL, "the GIL", Meaning::Lock(LockIdentity::Name)))
-            }
+            Some(LockKind::Object(SynchKind::Cond | SynchKind::Mutex)) => Some(RuntimeWait::gil()),
             Some(LockKind::Object(SynchKind::Sem)) => {
                 named.first().map(|(frame, code)| self.lock_wait(objects, frame, *code))
             }
@@ -276,7 +272,7 @@ impl Runtime for Python {
         const IS_LOCKED: u64 = 16;
         const CONDITION: u64 = 32;
         // A `threading.Lock` does not record who took it.
-        wait.instrument.as_ref().filter(|it| it.ends_with(GIL))?;
+        wait.is_gil().then_some(())?;
         let (memory, gil) = (thread.memory, futex.0.wrapping_sub(CONDITION));
         memory.get::<u32>(gil, IS_LOCKED).filter(|&it| it == 1)?;
         let holder =

@@ -78,7 +78,8 @@ struct Pending {
 /// A thread's run of sleeps for one lock that timeouts have ended.
 #[derive(Clone, Copy)]
 struct Timeouts {
-    site: Handle,
+    /// `None` if the frames were skipped.
+    site: Option<Handle>,
     since: Nanos,
     time: Nanos,
 }
@@ -190,32 +191,33 @@ impl Edges {
         wait: &Wait<'_>,
         (observed, lock): (Observed, Address),
         (hint, meaning): (Hint, Meaning),
-    ) {
-        if observed.slept() {
-            let sleep = Ended::new(annotator, &observed, wait.call, wait.waker);
-            let is_given_up = sleep.waker_kind != Some(WakerKind::Thread)
-                && observed.blocker != ThreadId(0)
-                && observed.op != Op::JOIN;
-            let (hint, owner) = if is_given_up {
-                (Hint::GivenUp, Some((observed.blocker, wait.pid)))
-            } else {
-                (hint, None)
-            };
-            let id = self.add(cx, &Ended { on: On::Lock(lock), hint, owner, ..sleep });
-            if let Some(id) = id.filter(|_| meaning.is_lock()) {
-                self.carry_timeouts(id, &observed);
-            }
+    ) -> Option<PendingId> {
+        observed.slept().then_some(())?;
+        let sleep = Ended::new(annotator, &observed, wait.call, wait.waker);
+        let is_given_up = sleep.waker_kind != Some(WakerKind::Thread)
+            && observed.blocker != ThreadId(0)
+            && observed.op != Op::JOIN;
+        let (hint, owner) = if is_given_up {
+            (Hint::GivenUp, Some((observed.blocker, wait.pid)))
+        } else {
+            (hint, None)
+        };
+        let id = self.add(cx, &Ended { on: On::Lock(lock), hint, owner, ..sleep })?;
+        if meaning.is_lock() {
+            self.carry_timeouts(id, &observed, wait.stack.lacks_frames());
         }
+        Some(id)
     }
 
     /// The GIL and a monitor are waited for in timed sleeps, and only the last has the holder as its waker.
-    fn carry_timeouts(&mut self, id: PendingId, wait: &Observed) -> Option<()> {
-        let earlier = self.timeouts.remove(&wait.tid).filter(|it| it.site == wait.site);
+    fn carry_timeouts(&mut self, id: PendingId, wait: &Observed, lacks_frames: bool) -> Option<()> {
+        let earlier = self.timeouts.remove(&wait.tid);
+        let earlier = earlier.filter(|it| it.site.is_none_or(|it| it == wait.site));
         let (Pending { edge, stat, waker, .. }, (start, _)) =
             (&mut self.pending[id.0], wait.times?);
         if edge.waker_kind == Some(WakerKind::Timer) {
-            let mut all =
-                earlier.unwrap_or(Timeouts { site: wait.site, since: start, time: Nanos(0) });
+            let mut all = earlier.unwrap_or(Timeouts { site: None, since: start, time: Nanos(0) });
+            all.site = Some(wait.site).filter(|_| !lacks_frames);
             all.time.0 += wait.blocked?.0;
             self.timeouts.insert(wait.tid, all);
         } else {
@@ -317,6 +319,14 @@ impl Edges {
     #[inline(always)]
     pub fn find(&self, tid: Tid, key: SleepKey) -> Option<PendingId> {
         self.compact_keys.get(&key).copied().filter(|_| !self.retries.is_retrying(tid))
+    }
+
+    /// The same for a lock, with the thread that released it.
+    #[inline(always)]
+    pub fn find_hand_over(&self, tid: Tid, key: SleepKey) -> Option<(PendingId, ThreadId)> {
+        let id = *self.compact_keys.get(&key).filter(|_| !self.timeouts.contains_key(&tid))?;
+        let Some(Party::Thread(waker, _)) = self.pending[id.0].edge.waker else { return None };
+        Some((id, waker))
     }
 
     #[inline(always)]

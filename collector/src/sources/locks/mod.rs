@@ -135,7 +135,7 @@ impl Locks {
         self.owners.with_id(waiter, id, || threads.get_or_init(|| cx.kernel.list_threads()))
     }
 
-    /// A wait in progress and its lock. `None` if it is disabled.
+    /// A wait and its lock, apart from any acquisition. `None` if it is disabled.
     pub fn observe_waiting(
         &mut self,
         cx: &mut Context,

@@ -67,6 +67,23 @@ impl Writer {
         event.map(|event| self.keep_repeat(event, repeat.length())).is_some()
     }
 
+    /// The same for a lock, whose waits with one key differ in their `blocker` too.
+    #[inline(always)]
+    pub fn record_again_behind(
+        &mut self,
+        key: SourceKey,
+        repeat: &Repeat,
+        blocker: ThreadId,
+    ) -> bool {
+        let Some(mut event) = self.batch.repeat_as(key, repeat).map(|it| it.repeated(repeat))
+        else {
+            return false;
+        };
+        event.blocker = blocker;
+        self.keep_repeat(event, repeat.length());
+        true
+    }
+
     #[inline(always)]
     fn keep_repeat(&mut self, event: Event, length: Option<Nanos>) {
         if let Some(length) = length {

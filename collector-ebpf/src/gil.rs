@@ -1,0 +1,179 @@
+//! Samples the frames of sleeps for Python's GIL, when only the scheduler is traced.
+//!
+//! A threaded server sleeps for the GIL after each system call, and reading the frames costs more than
+//! all the rest of a sleep. So each CPU remembers the GIL's futexes, and beyond a rate it reads the
+//! frames of a random few. Every sleep is still an event, with its time and its waker.
+
+use aya_ebpf::{macros::map, maps::PerCpuArray};
+use collector_common::{
+    Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand, GIL_SKIPPED,
+    GilSleep, GilState, Kind, Nanos, Op, Pid, Slot, UnwindRule, WaitFlags, Waiting, WakeFlags,
+    WakeKind, mix,
+};
+
+use crate::{
+    arch::{Regs, SYS_FUTEX, is_32_bit_call, store_fence},
+    decode,
+    maps::{borrow, control},
+    ring, slot,
+    task::Task,
+};
+
+/// All frames are read up to 1,000 sleeps a second on each CPU, in bursts of up to 1,000.
+const INTERVAL: Nanos = Nanos(1_000_000);
+const BURST: Nanos = Nanos(1000 * INTERVAL.0);
+/// Sampling stops this soon after the rate has dropped.
+const LINGER: Nanos = Nanos(100_000_000);
+
+/// Python's switch interval, after which a sleep for the GIL times out. A lower `stack_threshold`
+/// asks for the stacks of these sleeps.
+const LONGEST_SLEEP: Nanos = Nanos(5_000_000);
+
+const FUTEXES: u64 = 128;
+
+struct Sampler {
+    /// A token bucket, from which skipped sleeps take too. Otherwise the sleeps that follow a pause
+    /// would get the tokens, and be favoured.
+    refilled_at: Nanos,
+    /// From a futex to a call site that sleeps on it.
+    sites: [UnwindRule; FUTEXES as usize],
+}
+
+#[map]
+static GIL_SAMPLER: PerCpuArray<Sampler> = PerCpuArray::with_max_entries(1, 0);
+
+/// `None` unless every futex wait is one sleep, and is timed.
+#[inline(always)]
+fn sampler() -> Option<&'static mut Sampler> {
+    let control = control().filter(|it| !it.traces_calls())?;
+    let config = &control.config;
+    let is_on = config.enabled.and(config.timed).contains(Class::ANY_SYNCH)
+        && config.draining == ClassSet::EMPTY
+        && config.stack_threshold >= LONGEST_SLEEP;
+    borrow(GIL_SAMPLER.get_ptr_mut(0)).filter(|_| is_on)
+}
+
+#[inline(always)]
+fn key(pid: Pid, ip: Address, word: Address) -> ChainHash {
+    ChainHash::begin(pid, 0).then(ip).then(word)
+}
+
+impl Sampler {
+    #[inline(always)]
+    fn entry(&mut self, key: ChainHash) -> &mut UnwindRule {
+        &mut self.sites[(key.0 % FUTEXES) as usize]
+    }
+
+    #[inline(always)]
+    fn pick(&mut self, now: Nanos, seed: u32) -> GilState {
+        let debt = self.refilled_at.since(now).0;
+        self.refilled_at = Nanos(now.0 + (debt + INTERVAL.0).min(BURST.0 + LINGER.0));
+        let random = mix(seed.into(), now.0) >> u32::BITS;
+        if debt < BURST.0 {
+            GilState::READ
+        } else if random.is_multiple_of(u64::from(GIL_SKIPPED) + 1) {
+            GilState::SAMPLED
+        } else {
+            GilState::SKIPPED
+        }
+    }
+}
+
+/// Begins the current thread's wait, if that is for the GIL and its frames are skipped.
+#[inline(always)]
+pub fn begin_skipped(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> {
+    if slot.gil == GilState::UNUSED {
+        return None;
+    }
+    let follows_timeout =
+        core::mem::replace(&mut slot.gil, GilState::NOT_WAITING) == GilState::TIMED_OUT;
+    let is_in_futex = regs.call_number() == SYS_FUTEX
+        && regs.is_unfinished()
+        && !is_32_bit_call(task, SYS_FUTEX)
+        && !task.is_stopped();
+    if follows_timeout || !is_in_futex {
+        return None;
+    }
+    let (sampler, pid, word) = (sampler()?, task.pid(), Address(regs.arg(0)));
+    let key = key(pid, regs.frame().ip, word);
+    let site = Some(*sampler.entry(key)).filter(|it| it.is_for(key))?.call_site();
+    slot.gil = sampler.pick(now, slot.accounting.version);
+    if slot.gil != GilState::SKIPPED {
+        return None;
+    }
+    slot::prepare(slot, pid, task.tid(), regs, Class::FUTEX, Op::WAIT)?;
+    let wait = &mut slot.wait;
+    decode::futex_arguments(
+        wait,
+        FutexCommand::from_op(regs.arg(1)),
+        word.0,
+        regs.arg(2),
+        regs.arg(3),
+    );
+    decode::clear_lock_memory(wait);
+    wait.chain = wait.sequence;
+    (wait.call, wait.call_site) = (CallNumber(SYS_FUTEX as u16), site.without_frames());
+    (wait.flags, wait.start) = (WaitFlags::TIMED, now);
+    store_fence(&mut slot.wait.start.0);
+    slot.waiting = Waiting::ASLEEP;
+    Some(())
+}
+
+/// Call once the call site of any other sleep has been looked for.
+#[inline(always)]
+pub fn learn(slot: &mut Slot) -> Option<()> {
+    let wait = &slot.wait;
+    let (site, was_known) = (wait.call_site, slot.gil.is_waiting());
+    if site == CallSiteId(0) || site.is_gil() == was_known || wait.class != Class::FUTEX {
+        return None;
+    }
+    let key = key(wait.pid, wait.registers.ip, wait.lock().word);
+    let entry = sampler()?.entry(key);
+    if was_known {
+        // An interpreter has ended, and another lock has its GIL's address.
+        (slot.gil, *entry) = (GilState::NOT_WAITING, UnwindRule::EMPTY);
+    } else {
+        slot.gil = GilState::READ;
+        // The agent adds up the skipped sleeps by this site, so it should not keep changing.
+        if !entry.is_for(key) {
+            *entry = UnwindRule::ending_at(key, site)?;
+        }
+    }
+    Some(())
+}
+
+/// Call as a sleep ends. True if its wait has been pushed.
+#[inline(always)]
+pub fn end(slot: &mut Slot, asleep: Nanos, now: Nanos) -> bool {
+    let state = slot.gil;
+    if !state.is_waiting() {
+        return false;
+    }
+    let (wake, wait) = (&mut slot.wake, &slot.wait);
+    let has_timed_out = wake.kind == WakeKind::TIMER;
+    slot.gil = if has_timed_out { GilState::TIMED_OUT } else { GilState::NOT_WAITING };
+    // A waker that came just before the sleep did not know of this state.
+    wake.skipped = if state == GilState::SAMPLED { GIL_SKIPPED } else { 0 };
+    if state != GilState::SKIPPED {
+        return false;
+    }
+    wake.call_site = CallSiteId(0);
+    wake.flags.set(WakeFlags::STACK_SENT, false);
+    let is_plain = wake.kind == WakeKind::THREAD
+        && wake.flags.is_empty()
+        && wake.pid == wait.pid
+        && now.since(wait.start) < LONGEST_SLEEP;
+    let pushed = is_plain
+        && ring::push_in_place(|record: &mut GilSleep| {
+            (record.kind, record.op, record.futex) = (Kind::GIL_SLEEP, wait.op, wait.futex);
+            (record.generation, record.sequence) = (wait.generation, wait.sequence);
+            (record.pid, record.tid, record.waker) = (wait.pid, wait.tid, wake.tid);
+            (record.word, record.expected) = (wait.lock().word, wait.lock().expected as u32);
+            (record.call, record.call_site) = (wait.call, wait.call_site);
+            (record.start, record.end, record.blocked) = (wait.start, now, asleep.0.max(1) as u32);
+        });
+    if pushed {
+        slot.waiting = Waiting::NO;
+    }
+    pushed
+}

@@ -1,0 +1,42 @@
+//! The sleeps for Python's GIL that come without frames. They stay in their wire form, like the
+//! compact waits.
+
+use collector_common::{self as wire, Nanos, Tid};
+
+use super::{compact::SleepKey, wait::WaitEvent};
+use crate::store::{Outcome, Repeat, SourceKey};
+
+#[derive(Clone, Copy)]
+pub struct GilSleep<'a>(pub(super) &'a wire::GilSleep);
+
+impl GilSleep<'_> {
+    #[inline(always)]
+    pub fn tid(self) -> Tid {
+        self.0.tid
+    }
+
+    /// A lock's instrument has its own flags, so the key includes the generation of the setup.
+    #[inline(always)]
+    pub fn source_key(self) -> SourceKey {
+        let wire::GilSleep { op, futex, generation, tid, call_site, word, .. } = *self.0;
+        let who = u64::from(tid.0) << u32::BITS | u64::from(call_site.0);
+        let [low, high, ..] = generation.0.to_le_bytes();
+        SourceKey(who, word.0, u32::from_ne_bytes([op.0, futex.0, low, high]))
+    }
+
+    #[inline(always)]
+    pub fn key(self) -> SleepKey {
+        SleepKey(self.source_key(), self.0.waker.0.into())
+    }
+
+    #[inline(always)]
+    pub fn repeat(self) -> Repeat {
+        let wire::GilSleep { start, end, blocked, .. } = *self.0;
+        let (times, blocked) = (Some((start, end)), Nanos(blocked.into()));
+        Repeat { times, outcome: Outcome::UNKNOWN, bytes: None, blocked }
+    }
+
+    pub fn expand(self) -> WaitEvent<'static> {
+        WaitEvent::finished(&self.0.expand(), &[])
+    }
+}
