@@ -111,6 +111,7 @@ impl CallSiteId {
         Self((self.0 + (1 << Self::FLAG_BITS)) | Self::PARTIAL)
     }
 
+    /// Only the native half is known, so it counts as partial.
     pub const fn lacks_frames(self) -> bool {
         self.is_gil() && self.is_partial()
     }

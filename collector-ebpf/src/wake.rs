@@ -84,8 +84,9 @@ pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
     put(wake, [0; 2]);
     let regs = Regs::of(task);
     wake.kind = context_of(task, regs, local);
-    // A futex call sends no signal, and the woken thread's sets of them are seldom in the cache.
-    let is_by_futex = wake.kind == WakeKind::THREAD && regs.call_number() == SYS_FUTEX;
+    // A futex call sends no signal while it lasts, and the sets of signals are seldom in the cache.
+    let is_by_futex =
+        wake.kind == WakeKind::THREAD && regs.call_number() == SYS_FUTEX && regs.is_unfinished();
     wake.flags.set(WakeFlags::SIGNAL, !is_by_futex && woken.has_signal());
     wake.flags.set(WakeFlags::UNINTERRUPTIBLE, woken.is_uninterruptible());
     if matches!(wake.kind, WakeKind::THREAD | WakeKind::KERNEL_THREAD) {

@@ -221,7 +221,7 @@ impl Stacks {
     }
 
     pub fn stack_trace(&mut self, cx: &mut Context, wait: &Wait<'_>) -> Option<Handle> {
-        let stack = &wait.stack;
+        let stack = Some(&wait.stack).filter(|it| !it.lacks_frames())?;
         let calls = if self.ahead_of(stack).is_some() {
             self.ahead.remove(&stack.tid)?.calls
         } else {
