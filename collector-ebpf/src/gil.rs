@@ -7,13 +7,14 @@
 use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{
     Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand, GIL_SKIPPED,
-    GilSleep, GilState, Kind, Nanos, Op, Pid, Slot, UnwindRule, WaitFlags, Waiting, WakeFlags,
-    WakeKind, mix,
+    GilSleep, GilState, Kind, Nanos, Op, Pid, Slot, UnwindRule, Wait, WaitFlags, Waiting,
+    WakeFlags, WakeKind, mix,
 };
 
 use crate::{
     arch::{Regs, SYS_FUTEX, is_32_bit_call, store_fence},
     decode,
+    kernel::barrier,
     maps::{borrow, control},
     ring, slot,
     task::Task,
@@ -81,10 +82,22 @@ impl Sampler {
 
 /// Begins the current thread's wait, if that is for the GIL and its frames are skipped.
 #[inline(always)]
-pub fn begin_skipped(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> {
-    if slot.gil == GilState::UNUSED {
-        return None;
+pub fn begin_skipped(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> bool {
+    if slot.gil != GilState::UNUSED {
+        begin(slot, task, regs, now);
+        barrier();
     }
+    slot.gil == GilState::SKIPPED
+}
+
+/// Apart, so that its frame adds nothing to the deep chains under `sched_switch`.
+#[inline(never)]
+fn begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) {
+    try_begin(slot, task, regs, now);
+}
+
+#[inline(always)]
+fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> {
     let follows_timeout =
         core::mem::replace(&mut slot.gil, GilState::NOT_WAITING) == GilState::TIMED_OUT;
     let is_in_futex = regs.call_number() == SYS_FUTEX
@@ -121,25 +134,32 @@ pub fn begin_skipped(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Opt
 
 /// Call once the call site of any other sleep has been looked for.
 #[inline(always)]
-pub fn learn(slot: &mut Slot) -> Option<()> {
-    let wait = &slot.wait;
-    let (site, was_known) = (wait.call_site, slot.gil.is_waiting());
-    if site == CallSiteId(0) || site.is_gil() == was_known || wait.class != Class::FUTEX {
-        return None;
+pub fn learn(slot: &mut Slot) {
+    let Wait { call_site, class, .. } = slot.wait;
+    if call_site != CallSiteId(0)
+        && call_site.is_gil() != slot.gil.is_waiting()
+        && class == Class::FUTEX
+    {
+        update_futex(slot);
     }
+}
+
+#[inline(never)]
+fn update_futex(slot: &mut Slot) {
+    let Some(sampler) = sampler() else { return };
+    let wait = &slot.wait;
     let key = key(wait.pid, wait.registers.ip, wait.lock().word);
-    let entry = sampler()?.entry(key);
-    if was_known {
+    let entry = sampler.entry(key);
+    if slot.gil.is_waiting() {
         // An interpreter has ended, and another lock has its GIL's address.
         (slot.gil, *entry) = (GilState::NOT_WAITING, UnwindRule::EMPTY);
     } else {
         slot.gil = GilState::READ;
         // The agent adds up the skipped sleeps by this site, so it should not keep changing.
         if !entry.is_for(key) {
-            *entry = UnwindRule::ending_at(key, site)?;
+            *entry = UnwindRule::ending_at(key, wait.call_site).unwrap_or(UnwindRule::EMPTY);
         }
     }
-    Some(())
 }
 
 /// Call as a sleep ends. True if its wait has been pushed.

@@ -49,7 +49,7 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
     let regs = Regs::of(task);
     if let Some(state) = state_of_worker(task, regs) {
         return state;
-    } else if gil::begin_skipped(slot, task, regs, now).is_some() {
+    } else if gil::begin_skipped(slot, task, regs, now) {
         return State::BLOCKED;
     }
     let (frame, then) = (regs.frame(), &slot.wait.registers);
