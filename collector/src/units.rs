@@ -134,6 +134,13 @@ fn three_digits((value, unit): (f64, &str)) -> String {
     format!("{value:.decimals$} {unit}")
 }
 
+fn short(value: f64, units: &[(f64, &str)]) -> Option<String> {
+    /// So that 999.7 ms is `1.00 s`, and not `1000 ms`.
+    const ROUNDING: f64 = 1000.0 / 999.5;
+    let &(size, unit) = units.iter().find(|(size, _)| value.abs() * ROUNDING >= *size)?;
+    Some(three_digits((value / size, unit)))
+}
+
 /// MySQL's `format_pico_time()`, padding included.
 pub fn format_pico_time(picos: f64) -> String {
     scale(picos, &TIME_UNITS).map_or_else(|| format!("{:>3} ps", picos as i64), two_decimals)
@@ -146,15 +153,12 @@ pub fn format_bytes(bytes: f64) -> String {
 
 /// `12.3 ms`
 pub fn short_time(picos: f64) -> String {
-    /// So that 999.7 ms is `1.00 s`, and not `1000 ms`.
-    const ROUNDING: f64 = 1000.0 / 999.5;
-    let unit = TIME_UNITS.iter().find(|(size, _)| picos.abs() * ROUNDING >= *size);
-    unit.map_or_else(|| "0".to_owned(), |&(size, unit)| three_digits((picos / size, unit)))
+    short(picos, &TIME_UNITS).unwrap_or_else(|| "0".to_owned())
 }
 
 /// `4.00 KiB`
 pub fn short_bytes(bytes: f64) -> String {
-    scale(bytes, &BYTE_UNITS).map_or_else(|| format!("{bytes:.0} B"), three_digits)
+    short(bytes, &BYTE_UNITS).unwrap_or_else(|| format!("{bytes:.0} B"))
 }
 
 /// `0.50`, `12.3` or `1,234`
@@ -216,7 +220,7 @@ mod tests {
         assert_eq!(short_time(12.34e9), "12.3 ms");
         assert_eq!(short_time(9.999e6), "10.0 us");
         assert_eq!([999.4e9, 999.7e9].map(short_time), ["999 ms", "1.00 s"]);
-        assert_eq!(short_bytes(4096.0), "4.00 KiB");
+        assert_eq!([4096.0, 1_048_575.0].map(short_bytes), ["4.00 KiB", "1.00 MiB"]);
         assert_eq!(grouped(1_002_003), "1,002,003");
     }
 }
