@@ -20,8 +20,6 @@ use crate::{
 };
 
 const PERIOD: Nanos = Nanos(1_000_000_000);
-/// After a flush, the first wait of each kind is slow again. A client gets one at once.
-const FLUSH_INTERVAL: Nanos = Nanos(400_000_000);
 
 pub struct Collector {
     cx: Context,
@@ -33,7 +31,6 @@ pub struct Collector {
     /// When collection stopped.
     frozen_at: Option<Nanos>,
     next_period: Nanos,
-    next_flush: Nanos,
     next_listing: Nanos,
     /// Threads that may be in a sleep from before they were traced.
     unexamined: Vec<(Pid, Tid)>,
@@ -53,7 +50,6 @@ impl Collector {
             ticker: None,
             frozen_at: None,
             next_period: Nanos(0),
-            next_flush: Nanos(0),
             next_listing: Nanos(0),
             unexamined: Vec::new(),
             has_scope: false,
@@ -86,8 +82,8 @@ impl Collector {
         if thorough {
             self.components.locks.settle(&mut self.cx);
         }
-        if is_due || now >= self.next_flush {
-            self.next_flush = Nanos(now.0 + FLUSH_INTERVAL.0);
+        // After a flush, the first wait of each kind is slow again.
+        if is_due {
             self.cx.writer.flush();
             self.components.edges.flush(&mut self.cx);
             self.components.goroutines.flush(&mut self.cx);
@@ -214,7 +210,7 @@ impl Collector {
     #[inline(always)]
     fn take_repeat(&mut self, event: CompactEvent<'_>) -> bool {
         self.components.locks.moved_on(&mut self.cx, event.tid());
-        self.cx.writer.record_again(event.key(), &event.repeat())
+        self.cx.writer.record_again(event.key(), &event.repeat(), None)
     }
 
     /// Returns the edge that it joined, if another like it need only be added there.
@@ -252,7 +248,7 @@ impl Collector {
         locks.moved_on(&mut self.cx, tid);
         match edges.find_hand_over(tid, sleep.key()) {
             Some((edge, waker))
-                if self.cx.writer.record_again_behind(sleep.source_key(), &repeat, waker) =>
+                if self.cx.writer.record_again(sleep.source_key(), &repeat, Some(waker)) =>
             {
                 edges.repeat(edge, &repeat, 0)
             }

@@ -130,7 +130,7 @@ impl Components {
         event: &LockEvent<'_>,
     ) -> Option<(AggregateId, PendingId)> {
         let site = self.annotators.call_site(cx, &event.wait);
-        let (observed, lock) = self.locks.observe_waiting(cx, &mut self.annotators, event, site)?;
+        let (observed, lock) = self.locks.observe_alone(cx, &mut self.annotators, event, site)?;
         let aggregate = cx.writer.record(&observed, Subject::Lock(lock));
         let edge = self.edges.take_futex_wait(
             cx,

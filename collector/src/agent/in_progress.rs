@@ -192,7 +192,7 @@ pub fn examine_first_sleep(cx: &mut Context, components: &mut Components, pid: P
         Some(match event {
             WaitEvent::Lock(event) => {
                 let site = annotators.call_site(cx, &event.wait);
-                let wait = locks.observe_waiting(cx, annotators, event, site);
+                let wait = locks.observe_alone(cx, annotators, event, site);
                 let wait = wait.map(|(wait, lock)| (wait, OwnedSubject::Lock(lock)));
                 let hint = crate::sources::locks::hint(event, &site.origin);
                 FirstSleep { is_idle: site.origin.is_idle_in(class), wait, class, call, hint }

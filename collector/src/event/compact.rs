@@ -19,8 +19,7 @@ impl CompactEvent<'_> {
     #[inline(always)]
     pub fn key(self) -> SourceKey {
         let wire::CompactWait { class, op, flags, tid, call_site, object, .. } = *self.0;
-        let who = u64::from(tid.0) << u32::BITS | u64::from(call_site.0);
-        SourceKey(who, object.0, u32::from_ne_bytes([class.0, op.0, flags.bits(), 0]))
+        SourceKey::new(tid, call_site, object.0, [class.0, op.0, flags.bits(), 0])
     }
 
     #[inline(always)]

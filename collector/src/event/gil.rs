@@ -19,9 +19,8 @@ impl GilSleep<'_> {
     #[inline(always)]
     pub fn source_key(self) -> SourceKey {
         let wire::GilSleep { op, futex, generation, tid, call_site, word, .. } = *self.0;
-        let who = u64::from(tid.0) << u32::BITS | u64::from(call_site.0);
         let [low, high, ..] = generation.0.to_le_bytes();
-        SourceKey(who, word.0, u32::from_ne_bytes([op.0, futex.0, low, high]))
+        SourceKey::new(tid, call_site, word.0, [op.0, futex.0, low, high])
     }
 
     #[inline(always)]

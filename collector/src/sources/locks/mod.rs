@@ -136,7 +136,7 @@ impl Locks {
     }
 
     /// A wait and its lock, apart from any acquisition. `None` if it is disabled.
-    pub fn observe_waiting(
+    pub fn observe_alone(
         &mut self,
         cx: &mut Context,
         annotator: &mut impl Annotator,

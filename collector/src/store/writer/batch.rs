@@ -3,7 +3,7 @@
 //! The first wait of an aggregate takes the whole path, which makes every record that it needs. The
 //! later ones touch only the aggregate, the histogram and the histories, until the next flush.
 
-use collector_common::{Direction, Nanos, Tid, mix};
+use collector_common::{CallSiteId, Direction, Nanos, Tid, mix};
 use hashbrown::HashMap;
 
 use crate::{
@@ -41,9 +41,15 @@ impl AggregationKey {
 
 /// A source's own key for an aggregate, which it can compute without resolving names or call sites.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct SourceKey(pub u64, pub u64, pub u32);
+pub struct SourceKey(u64, u64, u32);
 
 impl SourceKey {
+    /// `rest` is whatever else tells the source's waits apart.
+    #[inline(always)]
+    pub fn new(tid: Tid, site: CallSiteId, object: u64, rest: [u8; 4]) -> Self {
+        Self(u64::from(tid.0) << u32::BITS | u64::from(site.0), object, u32::from_ne_bytes(rest))
+    }
+
     #[inline(always)]
     fn cache_index(self) -> usize {
         (mix(self.0, self.1 ^ u64::from(self.2)) >> (u64::BITS - CACHE_SIZE.ilog2())) as usize

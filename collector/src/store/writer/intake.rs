@@ -61,25 +61,19 @@ impl Writer {
     }
 
     /// [`Writer::record`] of a wait with the key of an earlier one. False if the key is not known.
+    /// A lock's waits with one key differ in their `blocker` too.
     #[inline(always)]
-    pub fn record_again(&mut self, key: SourceKey, repeat: &Repeat) -> bool {
-        let event = self.batch.repeat_as(key, repeat).map(|first| first.repeated(repeat));
-        event.map(|event| self.keep_repeat(event, repeat.length())).is_some()
-    }
-
-    /// The same for a lock, whose waits with one key differ in their `blocker` too.
-    #[inline(always)]
-    pub fn record_again_behind(
+    pub fn record_again(
         &mut self,
         key: SourceKey,
         repeat: &Repeat,
-        blocker: ThreadId,
+        blocker: Option<ThreadId>,
     ) -> bool {
         let Some(mut event) = self.batch.repeat_as(key, repeat).map(|it| it.repeated(repeat))
         else {
             return false;
         };
-        event.blocker = blocker;
+        event.blocker = blocker.unwrap_or(event.blocker);
         self.keep_repeat(event, repeat.length());
         true
     }
