@@ -166,6 +166,9 @@ impl Tracing {
             Self::Waitscope(mut agent) => {
                 let lost = agent.lost()?;
                 ensure!(lost.is_empty(), "waitscope lost {lost}");
+                drop(agent);
+                // The kernel frees the probes after the exit, which must not slow the next contender.
+                thread::sleep(Duration::from_millis(200));
             }
             Self::Peer(mut process) => {
                 ensure!(process.0.try_wait()?.is_none(), "a peer ended early");
