@@ -1,11 +1,15 @@
 //! Names and unwinds the frames of generated code: the interpreter's, compiled methods and stubs.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use collector_common::{Address, Registers, RuntimeFrame, interpreter};
 use hashbrown::{HashMap, HashSet};
 
-use super::{methods::Method, structs::Vm};
+use super::{
+    blobs::{Blob, CompileId, Found},
+    methods::Method,
+    structs::Vm,
+};
 use crate::{
     arch,
     process::{Stack, Step},
@@ -14,15 +18,23 @@ use crate::{
 
 const MOST_CACHED: usize = 1 << 14;
 const MONITOR_ENTER: u8 = 0xc2;
-const DEEPEST_INLINING: usize = 64;
 
 #[derive(Clone)]
 enum Code {
     Interpreter,
-    /// With where its method's compile id lies, and what that is.
-    Other(JitFrame, Option<(u64, u32)>),
+    Other(JitFrame, Option<CompileId>),
     /// The return address has been replaced, and the first is kept this far into the frame.
-    Deoptimized(u32, (u64, u32)),
+    Deoptimized(u32, CompileId),
+}
+
+impl Code {
+    fn compile_id(&self) -> Option<CompileId> {
+        match *self {
+            Self::Interpreter => None,
+            Self::Other(_, id) => id,
+            Self::Deoptimized(_, id) => Some(id),
+        }
+    }
 }
 
 /// How a thread came to be in a frame.
@@ -41,9 +53,11 @@ pub enum Position {
 #[derive(Default)]
 pub struct CodeCache {
     code: HashMap<(Address, Position), Code>,
+    /// The compiled methods, by their starts. CPU samples keep coming to new places in the same few.
+    blobs: BTreeMap<u64, Blob>,
     methods: HashMap<u64, Arc<Method>>,
     /// The compile ids that were found in place after the samples at hand were taken.
-    checked: HashSet<(u64, u32)>,
+    checked: HashSet<CompileId>,
 }
 
 impl CodeCache {
@@ -60,24 +74,21 @@ impl CodeCache {
         stack: Stack<'_>,
         position: Position,
     ) -> Option<(JitFrame, Option<Address>)> {
-        if self.code.len().max(self.methods.len()) >= MOST_CACHED {
+        if self.code.len().max(self.blobs.len()).max(self.methods.len()) >= MOST_CACHED {
             *self = Self::default();
         }
         let key = (registers.ip, position);
-        let is_current = |code: &&Code| match code {
-            Code::Other(_, Some((at, id))) | Code::Deoptimized(_, (at, id)) => {
-                self.checked.contains(&(*at, *id))
-                    || vm.memory.get(*at, 0) == Some(*id) && self.checked.insert((*at, *id))
-            }
-            _ => true,
-        };
-        let code = match self.code.get(&key).filter(is_current) {
-            Some(code) => code.clone(),
-            None => {
-                let code = self.read(vm, registers.ip.0, position)?;
-                self.code.entry(key).insert(code).get().clone()
-            }
-        };
+        let known = self.code.get(&key).cloned();
+        let code =
+            match known.filter(|it| it.compile_id().is_none_or(|it| self.is_in_place(vm, it))) {
+                Some(code) => code,
+                None => {
+                    let code = vm.memory.buffered(|memory| {
+                        self.read(Vm { memory, ..vm }, registers.ip.0, position)
+                    })?;
+                    self.code.entry(key).insert(code).get().clone()
+                }
+            };
         match code {
             Code::Other(frame, _) => Some((frame, None)),
             Code::Interpreter => self.interpreted(vm, registers.bp.0, stack, position),
@@ -132,129 +143,53 @@ impl CodeCache {
     }
 
     fn read(&mut self, vm: Vm<'_>, ip: u64, position: Position) -> Option<Code> {
-        const LARGEST_FRAME: u32 = 1 << 14;
         let unnamed = |step, is_outermost| JitFrame { functions: Vec::new(), step, is_outermost };
-        // Where the JVM calls into Java.
-        if vm.pointer(0, "StubRoutines::_call_stub_return_address")? == ip {
-            return Some(Code::Other(unnamed(None, true), None));
-        }
-        let blob = find_blob(vm, ip.wrapping_sub(1))?;
-        let name = vm.memory.c_string(vm.pointer(blob, "CodeBlob::_name")?, 32)?;
-        if name == "Interpreter" {
-            return Some(Code::Interpreter);
-        }
-        let begin = vm.pointer(blob, "CodeBlob::_code_begin");
-        let begin = begin.or_else(|| vm.moved(blob, blob, "CodeBlob::_code_offset"))?;
-        let offset = i32::try_from(ip.checked_sub(begin)?).ok()?;
-        let words = vm
-            .get::<u32>(blob, "CodeBlob::_frame_size")
-            .filter(|it| (2..LARGEST_FRAME).contains(it));
-        let is_complete = position != Position::Interrupted
-            || (0..offset)
-                .contains(&vm.get::<i16>(blob, "CodeBlob::_frame_complete_offset")?.into());
+        let blob = match self.known_blob(vm, ip.wrapping_sub(1)) {
+            Some(blob) => blob,
+            // Where the JVM calls into Java.
+            None if vm.pointer(0, "StubRoutines::_call_stub_return_address")? == ip => {
+                return Some(Code::Other(unnamed(None, true), None));
+            }
+            None => match Blob::find(vm, ip.wrapping_sub(1))? {
+                Found::Interpreter => return Some(Code::Interpreter),
+                Found::Blob(blob) => blob,
+            },
+        };
+        let offset = i32::try_from(ip.checked_sub(blob.code)?).ok()?;
+        let is_complete =
+            position != Position::Interrupted || (0..offset).contains(&blob.frame_complete?.into());
         let pushed = arch::pushed_for_call(|| vm.memory.get(ip, 0));
-        let step = words.filter(|_| is_complete).map(|it| Step::of_size(8 * it + pushed));
-        if !name.ends_with("nmethod") {
+        let step =
+            blob.frame_words.filter(|_| is_complete).map(|it| Step::of_size(8 * it + pushed));
+        let Some(compiled) = blob.compiled else {
             return Some(Code::Other(unnamed(step, false), None));
+        };
+        self.blobs.insert(blob.start, blob);
+        if compiled.deopt_handler == Some(ip) {
+            let original = vm.get(blob.start, "nmethod::_orig_pc_offset")?;
+            return Some(Code::Deoptimized(original, compiled.id));
         }
-        let at = blob.wrapping_add(vm.structs.get("nmethod::_compile_id")?);
-        let id = vm.memory.get(at, 0)?;
-        let handler = vm.pointer(blob, "CompiledMethod::_deopt_handler_begin");
-        if handler.or_else(|| vm.moved(blob, blob, "nmethod::_deopt_handler_offset")) == Some(ip) {
-            return Some(Code::Deoptimized(vm.get(blob, "nmethod::_orig_pc_offset")?, (at, id)));
-        }
-        let own = vm.pointer(blob, "nmethod::_method|CompiledMethod::_method")?;
-        let scopes = Scopes::of(vm, blob).and_then(|it| it.at(vm, offset, position));
-        let scopes = scopes.filter(|it| it.last().is_some_and(|it| it.0 == own));
+        let is_exact = matches!(position, Position::Call | Position::MonitorEntry);
+        let scopes = compiled.scopes.and_then(|it| it.at(vm, offset, is_exact));
+        let scopes = scopes.filter(|it| it.last().is_some_and(|it| it.0 == compiled.method));
         let mut functions = Vec::new();
-        for (method, index) in scopes.unwrap_or_else(|| vec![(own, None)]) {
+        for (method, index) in scopes.unwrap_or_else(|| vec![(compiled.method, None)]) {
             functions.extend(self.method(vm, method)?.frame(index));
         }
-        Some(Code::Other(JitFrame { functions, step, is_outermost: false }, Some((at, id))))
-    }
-}
-
-/// Each heap has a byte for each segment, which says how far back to go towards its block's start.
-fn find_blob(vm: Vm<'_>, address: u64) -> Option<u64> {
-    const MOST_HEAPS: u32 = 8;
-    const MOST_HOPS: usize = 1024;
-    const FREE: u8 = u8::MAX;
-    let heaps = vm.pointer(0, "CodeCache::_heaps")?;
-    let list = vm.pointer(heaps, "GrowableArray<int>::_data")?;
-    let bounds = |heap: u64, space| {
-        let space = heap.wrapping_add(vm.structs.get(space)?);
-        Some(vm.pointer(space, "VirtualSpace::_low")?..vm.pointer(space, "VirtualSpace::_high")?)
-    };
-    let count = vm.get::<u32>(heaps, "GrowableArrayBase::_len")?.min(MOST_HEAPS);
-    let (heap, low) = (0..u64::from(count)).find_map(|at| {
-        let heap = vm.memory.pointer(list, 8 * at)?;
-        Some((heap, bounds(heap, "CodeHeap::_memory").filter(|it| it.contains(&address))?.start))
-    })?;
-    let shift = vm.get::<u32>(heap, "CodeHeap::_log2_segment_size").filter(|&it| it < 16)?;
-    let (map, mut segment) = (bounds(heap, "CodeHeap::_segmap")?.start, (address - low) >> shift);
-    for _ in 0..MOST_HOPS {
-        match vm.memory.get::<u8>(map, segment).filter(|&it| it != FREE)? {
-            0 => {
-                let block = low + (segment << shift);
-                vm.get::<u8>(block, "HeapBlock::Header::_used").filter(|&it| it == 1)?;
-                return Some(block.wrapping_add(vm.structs.get("HeapBlock")?));
-            }
-            back => segment = segment.checked_sub(back.into())?,
-        }
-    }
-    None
-}
-
-/// A compiled method's record of which methods were inlined where.
-struct Scopes {
-    points: std::ops::Range<u64>,
-    data: u64,
-    metadata: u64,
-}
-
-impl Scopes {
-    fn of(vm: Vm<'_>, blob: u64) -> Option<Self> {
-        let (start, end) = ("nmethod::_scopes_pcs_offset", "nmethod::_dependencies_offset");
-        if let Some(data) = vm.pointer(blob, "CompiledMethod::_scopes_data_begin") {
-            let points = vm.moved(blob, blob, start)?..vm.moved(blob, blob, end)?;
-            return Some(Self {
-                points,
-                data,
-                metadata: vm.moved(blob, blob, "nmethod::_metadata_offset")?,
-            });
-        }
-        // Later versions keep these outside the code cache.
-        let fixed = vm.pointer(blob, "nmethod::_immutable_data")?;
-        let data = vm.moved(fixed, blob, "nmethod::_scopes_data_offset")?;
-        let metadata = vm.moved(
-            vm.pointer(blob, "CodeBlob::_mutable_data")?,
-            blob,
-            "CodeBlob::_relocation_size",
-        )?;
-        Some(Self { points: vm.moved(fixed, blob, start)?..data, data, metadata })
+        Some(Code::Other(JitFrame { functions, step, is_outermost: false }, Some(compiled.id)))
     }
 
-    /// Each method at that offset in the code, innermost first, with the index of its bytecode.
-    fn at(&self, vm: Vm<'_>, offset: i32, position: Position) -> Option<Vec<(u64, Option<i32>)>> {
-        let table = vm
-            .memory
-            .bytes(self.points.start, self.points.end.checked_sub(self.points.start)? as usize)?;
-        // A `PcDesc` begins with its offset in the code, and that of its scope.
-        let mut points = table.chunks_exact(16).map(bytemuck::pod_read_unaligned::<[i32; 4]>);
-        let [own, mut scope, ..] = points.find(|it| it[0] >= offset && it[1] > 0)?;
-        (own == offset || !matches!(position, Position::Call | Position::MonitorEntry))
-            .then_some(())?;
-        let mut methods = Vec::new();
-        while scope > 0 {
-            (methods.len() < DEEPEST_INLINING).then_some(())?;
-            let bytes = vm.memory.up_to(self.data.wrapping_add(scope as u64), 15);
-            let mut stream = vm.stream(&bytes);
-            let [caller, method, index] =
-                [stream.unsigned()?, stream.unsigned()?, stream.unsigned()?];
-            let method = vm.memory.pointer(self.metadata, 8 * u64::from(method.checked_sub(1)?))?;
-            methods.push((method, Some((index as i32).wrapping_sub(1))));
-            scope = caller as i32;
+    fn known_blob(&mut self, vm: Vm<'_>, address: u64) -> Option<Blob> {
+        let (_, &blob) =
+            self.blobs.range(..=address).next_back().filter(|it| address < it.1.end)?;
+        if self.is_in_place(vm, blob.compiled?.id) {
+            return Some(blob);
         }
-        Some(methods)
+        self.blobs.remove(&blob.start);
+        None
+    }
+
+    fn is_in_place(&mut self, vm: Vm<'_>, id: CompileId) -> bool {
+        self.checked.contains(&id) || id.is_in_place(vm) && self.checked.insert(id)
     }
 }

@@ -1,5 +1,6 @@
 //! HotSpot: monitors, `java.util.concurrent`'s locks and safepoints, Java's frames, and its threads' names.
 
+mod blobs;
 mod code_cache;
 mod heap;
 mod methods;

@@ -28,6 +28,11 @@ impl Structs {
         Some(Self(all))
     }
 
+    #[cfg(test)]
+    pub fn of(entries: &[(&str, u64)]) -> Self {
+        Self(entries.iter().map(|&(name, value)| (name.to_owned(), value)).collect())
+    }
+
     fn table<const WORDS: usize>(memory: Memory<'_>, pointer: u64) -> Option<Vec<[u64; WORDS]>> {
         let bytes = memory.up_to(memory.pointer(pointer, 0)?, 8 * WORDS * MOST_ENTRIES);
         let rows = bytes.chunks_exact(8 * WORDS).map(bytemuck::pod_read_unaligned::<[u64; WORDS]>);
