@@ -61,9 +61,9 @@ struct Ended<'a> {
     owner: Option<(ThreadId, Pid)>,
 }
 
-/// Tells an edge from all others, with no name looked up. Plain words compare without branches.
+/// Tells an edge from all others, with no name looked up. An array would be compared by `memcmp`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Key([u64; 6]);
+struct Key(u64, u64, u64, u64, u64, u64);
 
 /// An edge's sleeps since the last flush.
 struct Pending {
@@ -150,7 +150,7 @@ impl<'a> Ended<'a> {
             (None, waker) => waker.map_or(0, |(pid, tid)| pair(pid.0, tid.0)),
         };
         let sites = [site, self.waker_site].map(Handle::number);
-        Key([pair(tid.0, instrument.0), kinds.into(), object, other, sites[0], sites[1]])
+        Key(pair(tid.0, instrument.0), kinds.into(), object, other, sites[0], sites[1])
     }
 
     fn to_pending(&self, cx: &Context) -> Option<Pending> {
@@ -184,6 +184,7 @@ impl<'a> Ended<'a> {
 }
 
 impl Edges {
+    #[inline(always)]
     pub fn take_futex_wait(
         &mut self,
         cx: &mut Context,

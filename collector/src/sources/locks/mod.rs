@@ -173,6 +173,7 @@ impl Locks {
     }
 
     /// `None` for the wait if its instrument was disabled when it began.
+    #[inline(always)]
     fn observe(
         &mut self,
         cx: &mut Context,
