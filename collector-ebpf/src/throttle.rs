@@ -7,7 +7,7 @@ use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{Accounting, Nanos, State, mix};
 
 use crate::{
-    kernel::{Typed, field, offset},
+    kernel::{Typed, offset},
     maps::borrow,
     task::Task,
 };
@@ -28,27 +28,24 @@ static PERIODS: PerCpuArray<Period> = PerCpuArray::with_max_entries(QUEUES, 0);
 
 #[inline(always)]
 fn queue_of(task: Task) -> Option<Typed> {
-    (offset!(queue_throttled_time) != 0).then(|| task.0.follow(field!(task_queue)))?
+    (offset!(queue_throttled_time) != 0).then(|| task.0.follow(offset!(task_queue)))?
 }
 
 #[inline(always)]
 fn is_throttled(queue: Typed) -> bool {
-    queue.load::<u32>(field!(queue_throttle_count)) != 0
+    queue.load::<u32>(offset!(queue_throttle_count)) != 0
 }
 
 /// With the period that is going on, where the kernel says when that began.
 #[inline(always)]
 fn total(queue: Typed) -> Nanos {
-    let ended: u64 = queue.load(field!(queue_throttled_time));
+    let ended: u64 = queue.load(offset!(queue_throttled_time));
     if offset!(queue_throttled_since) == 0 {
         return Nanos(ended);
     }
-    let since: u64 = queue.load(field!(queue_throttled_since));
-    if since == 0 {
-        return Nanos(ended);
-    }
-    let now = queue.follow(field!(queue_cpu)).map_or(0, |cpu| cpu.load(field!(cpu_clock)));
-    Nanos(ended + Nanos(now).since(Nanos(since)).0)
+    let since: u64 = queue.load(offset!(queue_throttled_since));
+    let cpu = queue.follow(offset!(queue_cpu)).filter(|_| since != 0);
+    Nanos(ended + cpu.map_or(0, |cpu| cpu.load::<u64>(offset!(cpu_clock)).saturating_sub(since)))
 }
 
 #[inline(always)]

@@ -4,8 +4,9 @@
 //! it came from user mode, and then the task's registers hold no call number.
 
 use aya_ebpf::{
+    bindings::BPF_F_MMAPABLE,
     macros::{btf_tracepoint, map},
-    maps::PerCpuArray,
+    maps::{Array, PerCpuArray},
     programs::BtfTracePointContext,
 };
 use collector_common::{
@@ -15,8 +16,8 @@ use collector_common::{
 
 use crate::{
     arch::{Regs, SYS_FUTEX, kernel_stack_size},
-    kernel::{Pointer, field, offset, opaque, put},
-    maps::{borrow, control, shared},
+    kernel::{Pointer, offset, opaque, put},
+    maps::{borrow, control},
     ring,
     runtime::Purpose,
     scratch::Scratch,
@@ -29,6 +30,9 @@ use crate::{
 /// Set while this CPU runs a timer's callback.
 #[map]
 static IN_TIMER: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+static WAKER_NAMES: Array<WakerName> = Array::with_max_entries(WakerName::COUNT, BPF_F_MMAPABLE);
 
 #[inline(always)]
 fn set_in_timer(is_in: bool) -> i32 {
@@ -51,7 +55,7 @@ fn hrtimer_expire_exit(_: BtfTracePointContext) -> i32 {
 /// `local` is the address of something on the stack in use.
 #[inline(always)]
 fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
-    let stack = task.kernel_stack().0;
+    let stack = task.0.plain().word(offset!(task_stack));
     if IN_TIMER.get(0).is_some_and(|flag| *flag != 0) {
         WakeKind::TIMER
     } else if local < stack || local >= opaque(stack + kernel_stack_size()) || task.is_idle() {
@@ -65,6 +69,11 @@ fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
     }
 }
 
+#[inline(always)]
+fn traces_calls() -> bool {
+    control().is_some_and(|it| it.traces_calls())
+}
+
 /// Fills in the slot of the thread that is being woken `now`.
 #[inline(always)]
 pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
@@ -73,7 +82,7 @@ pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
     // One wait for a lock can be several timed sleeps, and the last one's waker stands for them all.
     let follows_timeout = wake.kind == WakeKind::TIMER;
     put(wake, [0; 2]);
-    let regs = Regs::of_current(task);
+    let regs = Regs::of(task);
     wake.kind = context_of(task, regs, local);
     // A futex call sends no signal while it lasts, and the sets of signals are seldom in the cache.
     let is_by_futex =
@@ -106,7 +115,7 @@ fn pick(slot: &Slot, follows_timeout: bool, now: Nanos) -> Option<u8> {
     let (class, slept) = (slot.wait.class, now.since(slot.accounting.since));
     if !class.is_synch() && !class.is_file_lock() && slept < SHORTEST_SOURCED_SLEEP {
         None
-    } else if follows_timeout || class.is_file_lock() || control().traces_calls() {
+    } else if follows_timeout || class.is_file_lock() || traces_calls() {
         Some(0)
     } else {
         wake_sampling::pick(now, slept, slot.wait.sleep.contains(SleepFlags::IDLE))
@@ -115,8 +124,8 @@ fn pick(slot: &Slot, follows_timeout: bool, now: Nanos) -> Option<u8> {
 
 #[inline(always)]
 fn keep_name(task: Task, pid: Pid) {
-    let exec_id = task.0.load::<u64>(field!(task_exec_id)) as u32;
-    let kept = &mut shared().waker_names[WakerName::index(pid) as usize];
+    let exec_id = task.0.load::<u64>(offset!(task_exec_id)) as u32;
+    let Some(kept) = borrow(WAKER_NAMES.get_ptr_mut(WakerName::index(pid))) else { return };
     if (kept.pid, kept.exec_id) != (pid, exec_id) {
         (kept.pid, kept.exec_id) = (pid, exec_id);
         let leader = Pointer(task.0.plain().word(offset!(task_leader)));

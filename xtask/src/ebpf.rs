@@ -62,8 +62,6 @@ impl Toolchain {
         let mut flags = vec![
             format!("--cfg=bpf_target_arch={:?}", arch.machine()),
             "-Clink-arg=--btf".to_owned(),
-            // 32-bit arithmetic and jumps, which Linux has had since 5.1.
-            "-Ctarget-cpu=v3".to_owned(),
             EXPORTS.to_owned(),
         ];
         let mut remap = |from: &Path, to| {

@@ -114,14 +114,10 @@ impl Regs {
         strip_signature(Address(register!(self, 30)))
     }
 
-    pub fn ip(self) -> Address {
-        Address(register!(self, user.pc))
-    }
-
     #[inline(always)]
     pub fn frame(self) -> Registers {
         Registers {
-            ip: self.ip(),
+            ip: Address(register!(self, user.pc)),
             sp: Address(register!(self, user.sp)),
             bp: Address(register!(self, 29)),
             link: LinkRegister::new(self.return_address()),

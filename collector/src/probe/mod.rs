@@ -14,7 +14,6 @@ mod perf;
 pub mod requirements;
 mod ring;
 mod scheduler;
-mod shared;
 mod slots;
 mod uprobes;
 
