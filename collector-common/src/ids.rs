@@ -138,8 +138,34 @@ impl CallSiteId {
 }
 
 impl Nanos {
+    /// Zero if `earlier` is the later.
+    #[cfg(not(target_arch = "bpf"))]
     pub const fn since(self, earlier: Self) -> Self {
         Self(self.0.saturating_sub(earlier.0))
+    }
+
+    /// The same, for times less than 292 years apart. eBPF has no conditional move, so the compiler
+    /// would make two branches of it.
+    #[cfg(target_arch = "bpf")]
+    #[inline(always)]
+    pub fn since(self, earlier: Self) -> Self {
+        let difference = self.0.wrapping_sub(earlier.0);
+        let mut sign = difference;
+        // SAFETY: a shift of a register.
+        unsafe { core::arch::asm!("{0} s>>= 63", inout(reg) sign, options(pure, nomem, nostack)) };
+        Self(difference & !sign)
+    }
+
+    /// `min`, with no branch in a probe.
+    #[inline(always)]
+    pub fn at_most(self, limit: Self) -> Self {
+        Self(self.0 - self.since(limit).0)
+    }
+
+    /// `max`, likewise.
+    #[inline(always)]
+    pub fn at_least(self, limit: Self) -> Self {
+        Self(self.0 + limit.since(self).0)
     }
 }
 

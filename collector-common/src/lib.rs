@@ -1,6 +1,7 @@
 //! What the probes and the agent must agree on: records, map layouts and ids.
 
 #![no_std]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 mod arch;
 mod call;
@@ -16,6 +17,7 @@ mod record;
 mod request;
 mod runtime;
 mod scheduler;
+mod shared;
 mod task;
 mod unwind;
 mod wait;
@@ -35,6 +37,7 @@ pub use record::*;
 pub use request::*;
 pub use runtime::*;
 pub use scheduler::*;
+pub use shared::*;
 pub use task::*;
 pub use unwind::*;
 pub use wait::*;

@@ -16,9 +16,6 @@ pub struct Namespace {
     pub padding: u32,
 }
 
-/// A bit for each pid that Linux can give.
-pub const TARGET_WORDS: u32 = (1 << 22) / 64;
-
 /// The setup as far as the probes follow it, copied into a thread's slot when a wait begins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -150,7 +147,7 @@ impl QuickSlot {
     }
 }
 
-const CACHE_LINE: usize = 64;
+pub(crate) const CACHE_LINE: usize = 64;
 
 /// The library function that a uprobe last saw the thread enter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]

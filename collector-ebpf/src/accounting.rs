@@ -12,7 +12,7 @@ use collector_common::{
 use crate::{
     arch::store_fence,
     clock,
-    kernel::{exchange, fresh, offset, put},
+    kernel::{exchange, field, fresh, put},
     maps::{MAX_TASKS, control, lose},
     ring, run_queue, slot,
     task::Task,
@@ -24,7 +24,7 @@ static FINAL_TIMES: HashMap<Tid, ThreadTimes> =
 
 #[inline(always)]
 pub fn is_started(accounting: &Accounting) -> bool {
-    control().is_some_and(|control| accounting.started >= control.accounting_since)
+    accounting.started >= control().accounting_since
 }
 
 /// Does nothing if the count has started.
@@ -37,8 +37,8 @@ pub fn start(slot: &mut Slot, task: Task, state: State, now: Nanos) {
         return;
     }
     change(accounting, state, now, |accounting| put(&mut accounting.times, [0; 7]));
-    accounting.voluntary_switches = task.0.load(offset!(task_voluntary_switches));
-    accounting.first_runtime = Nanos(task.0.load(offset!(task_runtime)));
+    accounting.voluntary_switches = task.0.load(field!(task_voluntary_switches));
+    accounting.first_runtime = Nanos(task.0.load(field!(task_runtime)));
     accounting.last_runtime = accounting.first_runtime;
     accounting.queue = 0;
     run_queue::falls_asleep(accounting, task);

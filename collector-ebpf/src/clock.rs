@@ -1,13 +1,12 @@
 //! The clocks. Those for waits are on the scale of `CLOCK_MONOTONIC`.
 
-use aya_ebpf::{helpers::generated, macros::map, maps::Array};
+use aya_ebpf::helpers::generated;
 use collector_common::Nanos;
 
-use crate::{kernel::constant, maps::borrow};
+use crate::{kernel::constant, maps::Global};
 
 /// What to add to the jiffies' time to reach the monotonic clock, to within a tick.
-#[map]
-static TICK_BASE: Array<u64> = Array::with_max_entries(1, 0);
+static TICK_BASE: Global<u64> = Global::zeroed();
 
 #[inline(always)]
 pub fn now(coarse: bool) -> Nanos {
@@ -32,9 +31,7 @@ pub fn since_boot() -> Nanos {
 fn tick() -> Nanos {
     // SAFETY: the helper has no preconditions.
     let time = unsafe { generated::bpf_jiffies64() }.wrapping_mul(constant!(tick_nanos).into());
-    let Some(base) = borrow(TICK_BASE.get_ptr_mut(0)) else {
-        return fine();
-    };
+    let base = TICK_BASE.get();
     if *base == 0 {
         *base = fine().0.wrapping_sub(time);
     }

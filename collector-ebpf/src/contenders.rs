@@ -11,7 +11,7 @@ use aya_ebpf::{
 use collector_common::{Contention, Loss, Nanos, Pid};
 
 use crate::{
-    kernel::{Pointer, add, fresh, offset, opaque},
+    kernel::{Pointer, add, field, fresh, offset, opaque},
     maps::{borrow, lose},
     task::Task,
 };
@@ -33,7 +33,8 @@ struct Entry {
     on_cpu: Nanos,
 }
 
-struct Log {
+#[repr(C)]
+pub struct Log {
     /// Zero while nothing is logged.
     until: Nanos,
     last_switch: Nanos,
@@ -61,11 +62,54 @@ impl Log {
     fn entry(&mut self, age: u64) -> &mut Entry {
         &mut self.entries[(opaque(self.newest.wrapping_sub(age)) % LOG_LEN) as usize]
     }
+
+    /// A run goes on from one thread to another of its process.
+    #[inline(always)]
+    pub fn add_switch(&mut self, prev: Task, next: Task, now: Nanos) {
+        let key: u32 = prev.0.load(field!(task_pid));
+        if key == 0 {
+            self.last_switch = now;
+        } else if key != next.0.load(field!(task_pid)) {
+            self.add_run(prev, now);
+        }
+    }
+
+    /// Logs the run of the current `task`'s process up to `now`.
+    #[inline(always)]
+    fn add_run(&mut self, task: Task, now: Nanos) {
+        let start = core::mem::replace(&mut self.last_switch, now);
+        if now > self.until {
+            self.until = Nanos(0);
+        }
+        let key: u32 = task.0.load(field!(task_pid));
+        if key == 0 {
+            // The CPU was idle.
+            return;
+        }
+        for age in 0..MERGED_ENTRIES {
+            let entry = self.entry(age);
+            if entry.key == key && (entry.end == start || now.since(entry.start) < MERGED_WITHIN) {
+                (entry.end, entry.on_cpu) = (now, Nanos(entry.on_cpu.0 + now.since(start).0));
+                return;
+            }
+        }
+        self.add_entry(task, start, now);
+    }
+
+    #[inline(never)]
+    fn add_entry(&mut self, task: Task, start: Nanos, end: Nanos) {
+        self.newest = self.newest.wrapping_add(1);
+        let (entry, leader) = (self.entry(0), Pointer(task.0.plain().word(offset!(task_leader))));
+        (entry.start, entry.end, entry.on_cpu) = (start, end, end.since(start));
+        (entry.key, entry.pid) = (task.0.load(field!(task_pid)), task.pid());
+        entry.name = [leader.word(offset!(task_comm)), leader.word(offset!(task_comm) + 8)];
+    }
 }
 
+/// This CPU's log, if it is being kept.
 #[inline(always)]
-pub fn is_logging() -> bool {
-    log().is_some_and(|log| log.until != Nanos(0))
+pub fn active_log() -> Option<&'static mut Log> {
+    log().filter(|log| log.until != Nanos(0))
 }
 
 #[inline(always)]
@@ -74,49 +118,18 @@ pub fn keep_logging(now: Nanos) {
     if core::mem::replace(&mut log.until, Nanos(now.0 + LOGGING_TIME.0)) == Nanos(0) {
         // Of the past, only the run that is ending is known.
         let task = Task::current().0;
-        let runtime = Nanos(task.load(offset!(task_runtime)));
-        log.last_switch = now.since(runtime.since(Nanos(task.load(offset!(task_runtime_at_pick)))));
+        let runtime = Nanos(task.load(field!(task_runtime)));
+        log.last_switch = now.since(runtime.since(Nanos(task.load(field!(task_runtime_at_pick)))));
         log_run(now.0);
     }
 }
 
-/// A run goes on from one thread to another of its process.
-#[inline(always)]
-pub fn log_switch(prev: Task, next: Task, now: Nanos) {
-    let key = |task: Task| task.0.load::<u32>(offset!(task_pid));
-    if key(prev) != 0 && key(prev) != key(next) {
-        log_run(now.0);
-    } else if let Some(log) = log().filter(|_| key(prev) == 0) {
-        log.last_switch = now;
-    }
-}
-
-/// Logs the run of the current process up to `now`.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn log_run(now: u64) -> u32 {
-    let (Some(log), task, now) = (log(), Task::current(), Nanos(now)) else { return 0 };
-    let start = core::mem::replace(&mut log.last_switch, now);
-    if now > log.until {
-        log.until = Nanos(0);
+extern "C" fn log_run(now: u64) -> u32 {
+    if let Some(log) = log() {
+        log.add_run(Task::current(), Nanos(now));
     }
-    let key: u32 = task.0.load(offset!(task_pid));
-    if key == 0 {
-        // The CPU was idle.
-        return 0;
-    }
-    for age in 0..MERGED_ENTRIES {
-        let entry = log.entry(age);
-        if entry.key == key && (entry.end == start || now.since(entry.start) < MERGED_WITHIN) {
-            (entry.end, entry.on_cpu) = (now, Nanos(entry.on_cpu.0 + now.since(start).0));
-            return 0;
-        }
-    }
-    log.newest = log.newest.wrapping_add(1);
-    let (entry, leader) = (log.entry(0), Pointer(task.0.plain().word(offset!(task_leader))));
-    (entry.start, entry.end, entry.on_cpu) = (start, now, now.since(start));
-    (entry.key, entry.pid) = (key, task.pid());
-    entry.name = [leader.word(offset!(task_comm)), leader.word(offset!(task_comm) + 8)];
     0
 }
 

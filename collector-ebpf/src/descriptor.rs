@@ -1,11 +1,10 @@
 //! From a descriptor to the class and token of what it refers to.
 
-use aya_ebpf::{macros::map, maps::Array};
 use collector_common::{Class, ClassSet, Filesystem, Kind, Token, mix};
 
 use crate::{
-    kernel::{Pointer, fresh, offset, opaque},
-    maps::{borrow, control},
+    kernel::{Pointer, field, fresh, offset, opaque},
+    maps::{Global, control},
     object::Object,
     path,
     scratch::Scratch,
@@ -18,8 +17,7 @@ const KNOWN_SIZE: u32 = 16_384;
 /// A cache of identified objects. Each word has a tag from the token, whether the agent has the
 /// name, and the class. It is two-way set-associative, or two busy files that collide would send
 /// their names at every call.
-#[map]
-static KNOWN: Array<[u64; 2]> = Array::with_max_entries(KNOWN_SIZE, 0);
+static KNOWN: Global<[[u64; 2]; KNOWN_SIZE as usize]> = Global::zeroed();
 
 const NAMED: u64 = 0x80;
 const TAG: u64 = !0xff;
@@ -27,10 +25,10 @@ const TAG: u64 = !0xff;
 /// The `struct file` behind a descriptor, or null.
 #[inline(always)]
 pub fn file_of(task: Task, fd: i32) -> Pointer {
-    let table = task.0.follow(offset!(task_files)).and_then(|it| it.follow(offset!(files_table)));
+    let table = task.0.follow(field!(task_files)).and_then(|it| it.follow(field!(files_table)));
     match table {
-        Some(table) if (fd as u32) < table.load(offset!(table_size)) => Pointer(
-            Pointer(table.load::<u64>(offset!(table_files)) + u64::from(fd as u32) * 8).word(0),
+        Some(table) if (fd as u32) < table.load(field!(table_size)) => Pointer(
+            Pointer(table.load::<u64>(field!(table_files)) + u64::from(fd as u32) * 8).word(0),
         ),
         _ => Pointer(0),
     }
@@ -69,9 +67,8 @@ impl Object {
         let (hash, inode) = hash_of(file);
         (self.inode, self.token) = (inode, Token(hash | 1));
 
-        let known = borrow(KNOWN.get_ptr_mut((hash >> 32) as u32 % KNOWN_SIZE));
-        let (Some([newer, older]), Some(control)) = (known, control()) else { return false };
-        let (tag, first) = (mix(hash, control.name_epoch.into()) & TAG, fresh(newer));
+        let [newer, older] = &mut KNOWN.get()[((hash >> 32) as u32 % KNOWN_SIZE) as usize];
+        let (tag, first) = (mix(hash, control().name_epoch.into()) & TAG, fresh(newer));
         let word = if first & TAG == tag { first } else { fresh(older) };
         (self.class, self.named) = (Class((word % NAMED) as u8), word & NAMED != 0);
         if afresh || word & TAG != tag || !self.named && wanted.contains(self.class) {

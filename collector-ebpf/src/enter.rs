@@ -35,7 +35,7 @@ fn perf_sys_enter(_: TracePointContext) -> u32 {
     let task = Task::current();
     let pid = task.pid();
     if is_traced(pid) {
-        let regs = Regs::of(task);
+        let regs = Regs::of_current(task);
         enter(task, pid, regs, regs.call_number());
     }
     PASS_ON
@@ -53,7 +53,7 @@ fn enter(task: Task, pid: Pid, regs: Regs, number: u64) -> Option<()> {
     }
     let slot = slot::find_or_create(tid)?;
     scheduler::recover_missed_switch(slot);
-    slot::prepare(slot, pid, tid, regs, call.class, call.op)?;
+    slot::prepare(slot, pid, tid, regs, call.class, call.op);
     (decode::arguments(slot, task, regs, call, Scratch::SYS_ENTER)? == Decoded::Enabled)
         .then(|| slot::begin(slot))
 }

@@ -36,7 +36,7 @@ fn sys_exit(context: BtfTracePointContext) -> i32 {
 fn perf_sys_exit(_: TracePointContext) -> u32 {
     let task = Task::current();
     if is_traced(task.pid()) {
-        let regs = Regs::of(task);
+        let regs = Regs::of_current(task);
         leave(task, regs, regs.result());
     }
     PASS_ON
@@ -64,7 +64,7 @@ fn finish(task: Task, regs: Regs, call: Call, result: i64) -> Option<()> {
     slot.wait.end = slot::stamp(slot);
     slot.waiting = Waiting::NO;
     let (now, then) = (regs.frame(), &slot.wait.registers);
-    if now.ip != then.ip || now.sp != then.sp || !maps::control()?.sees_exit_of(&slot.wait) {
+    if now.ip != then.ip || now.sp != then.sp || !maps::control().sees_exit_of(&slot.wait) {
         // No probe ran on that wait's exit, nor on this call's entry.
         return None;
     }

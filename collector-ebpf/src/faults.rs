@@ -1,14 +1,13 @@
 //! `page_fault_user`: notes the address, in case the fault sleeps. While no probe sees `mmap`, a
 //! library is also found here, by the first fault on its code.
 
-use aya_ebpf::{macros::map, maps::Array};
 use collector_common::{Address, Kind, Pid, mix};
 
 use crate::{
     arch::{Regs, page_fault_program},
     kernel::{Pointer, constant, offset},
     lifecycle::send_code,
-    maps::{borrow, control},
+    maps::{Global, control},
     path,
     scratch::Scratch,
     slot,
@@ -20,8 +19,7 @@ use crate::{
 const MAPPINGS: u32 = 8192;
 
 /// A hash of the mapping that was last reported at each address of each process.
-#[map]
-static REPORTED: Array<u64> = Array::with_max_entries(MAPPINGS, 0);
+static REPORTED: Global<[u64; MAPPINGS as usize]> = Global::zeroed();
 
 page_fault_program!(note);
 
@@ -34,10 +32,10 @@ fn note(address: u64, may_be_read: bool) {
     }
     if let Some(slot) = slot::find(task.tid()) {
         let seen = &mut slot.last_seen;
-        (seen.fault, seen.fault_ip) = (Address(address), Regs::of(task).frame().ip);
+        (seen.fault, seen.fault_ip) = (Address(address), Regs::of(task).ip());
     }
     // A read counts too: it maps the pages around it, which may be all of a small library's code.
-    if may_be_read && control().is_some_and(|it| !it.traces_calls()) {
+    if may_be_read && !control().traces_calls() {
         report_code(task, pid, vma::find(address));
     }
 }
@@ -57,7 +55,7 @@ fn report_code(task: Task, pid: Pid, vma: Pointer) -> Option<()> {
             .into_iter()
             .fold(place, mix);
     let reported =
-        borrow(REPORTED.get_ptr_mut(place as u32 % MAPPINGS)).filter(|it| **it != hash)?;
+        Some(&mut REPORTED.get()[(place as u32 % MAPPINGS) as usize]).filter(|it| **it != hash)?;
     let record = path::start(Kind::MAPPING, Scratch::FAULT)?;
     (record.header.start, record.header.end) = (Address(start), vma.read(offset!(vma_end)));
     record.header.offset = vma.word(offset!(vma_page_offset)) * u64::from(constant!(page_size));

@@ -46,12 +46,12 @@ static GIL_SAMPLER: PerCpuArray<Sampler> = PerCpuArray::with_max_entries(1, 0);
 /// `None` unless every futex wait is one sleep, and is timed.
 #[inline(always)]
 fn sampler() -> Option<&'static mut Sampler> {
-    let control = control().filter(|it| !it.traces_calls())?;
-    let config = &control.config;
-    let is_on = config.enabled.and(config.timed).contains(Class::ANY_SYNCH)
+    let config = &control().config;
+    let is_on = !control().traces_calls()
+        && config.enabled.and(config.timed).contains(Class::ANY_SYNCH)
         && config.draining == ClassSet::EMPTY
         && config.stack_threshold >= LONGEST_SLEEP;
-    borrow(GIL_SAMPLER.get_ptr_mut(0)).filter(|_| is_on)
+    if is_on { borrow(GIL_SAMPLER.get_ptr_mut(0)) } else { None }
 }
 
 #[inline(always)]
@@ -84,16 +84,10 @@ impl Sampler {
 #[inline(always)]
 pub fn begin_skipped(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> bool {
     if slot.gil != GilState::UNUSED {
-        begin(slot, task, regs, now);
+        try_begin(slot, task, regs, now);
         barrier();
     }
     slot.gil == GilState::SKIPPED
-}
-
-/// Apart, so that its frame adds nothing to the deep chains under `sched_switch`.
-#[inline(never)]
-fn begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) {
-    try_begin(slot, task, regs, now);
 }
 
 #[inline(always)]
@@ -108,13 +102,22 @@ fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> 
         return None;
     }
     let (sampler, pid, word) = (sampler()?, task.pid(), Address(regs.arg(0)));
-    let key = key(pid, regs.frame().ip, word);
+    let key = key(pid, regs.ip(), word);
     let site = Some(*sampler.entry(key)).filter(|it| it.is_for(key))?.call_site();
     slot.gil = sampler.pick(now, slot.accounting.version);
     if slot.gil != GilState::SKIPPED {
         return None;
     }
-    slot::prepare(slot, pid, task.tid(), regs, Class::FUTEX, Op::WAIT)?;
+    let last = &slot.wait;
+    // The last such wait is as it began, if it was pushed as a `GilSleep`.
+    if !last.call_site.lacks_frames()
+        || last.blocked != Nanos(0)
+        || last.generation != control().config.generation
+    {
+        prepare(slot, task, regs);
+    } else {
+        slot::reuse(slot, regs);
+    }
     let wait = &mut slot.wait;
     decode::futex_arguments(
         wait,
@@ -123,13 +126,17 @@ fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> 
         regs.arg(2),
         regs.arg(3),
     );
-    decode::clear_lock_memory(wait);
-    wait.chain = wait.sequence;
-    (wait.call, wait.call_site) = (CallNumber(SYS_FUTEX as u16), site.without_frames());
-    (wait.flags, wait.start) = (WaitFlags::TIMED, now);
+    (wait.chain, wait.call_site, wait.start) = (wait.sequence, site.without_frames(), now);
     store_fence(&mut slot.wait.start.0);
     slot.waiting = Waiting::ASLEEP;
     Some(())
+}
+
+#[inline(never)]
+fn prepare(slot: &mut Slot, task: Task, regs: Regs) {
+    slot::prepare(slot, task.pid(), task.tid(), regs, Class::FUTEX, Op::WAIT);
+    decode::clear_lock_memory(&mut slot.wait);
+    (slot.wait.call, slot.wait.flags) = (CallNumber(SYS_FUTEX as u16), WaitFlags::TIMED);
 }
 
 /// Call once the call site of any other sleep has been looked for.

@@ -44,10 +44,10 @@ fn tag(request: Pointer) -> u64 {
 fn io_uring_submit(context: BtfTracePointContext) -> i32 {
     let (task, request) = (Task::current(), Pointer(context.arg(0)));
     if is_traced(task.pid())
-        && let Some(control) = control().filter(|it| it.config.enabled.contains(Class::IO_URING))
+        && control().config.enabled.contains(Class::IO_URING)
         && MUTED.get_ptr(task.tid()).is_none()
     {
-        let is_timed = control.config.timed.contains(Class::IO_URING);
+        let is_timed = control().config.timed.contains(Class::IO_URING);
         let start = if is_timed { clock::fine() } else { Nanos(0) };
         let submission = Submission { start, tag: tag(request), pid: task.pid(), padding: 0 };
         if SUBMISSIONS.insert(request.0, submission, 0).is_err() {

@@ -1,13 +1,10 @@
 //! Reading kernel and user memory, and the few things that need assembly.
 
-use core::{
-    arch::asm,
-    mem::{MaybeUninit, offset_of},
-};
+use core::{arch::asm, mem::MaybeUninit};
 
 use aya_ebpf::{helpers::generated, maps::RingBuf, programs::BtfTracePointContext};
 use bytemuck::Pod;
-use collector_common::{CAST_PLACEHOLDER, CONSTANT_PLACEHOLDER, Constants, OFFSET_PLACEHOLDER};
+use collector_common::{CAST_PLACEHOLDER, CONSTANT_PLACEHOLDER, OFFSET_PLACEHOLDER};
 
 /// What a program on a perf tracepoint returns, so that other tools still get the event.
 pub const PASS_ON: u32 = 1;
@@ -27,6 +24,53 @@ macro_rules! offset {
     };
 }
 pub(crate) use offset;
+
+/// The same, for [`Typed::load`].
+macro_rules! field {
+    ($field:ident) => {
+        $crate::kernel::Field::<{ core::mem::offset_of!(collector_common::Constants, layout.$field) }>
+    };
+}
+pub(crate) use field;
+
+/// A field whose offset becomes a part of the load, and so must be under 32 KiB.
+#[derive(Clone, Copy)]
+pub struct Field<const BYTE: usize>;
+
+pub trait Offset {
+    const PLACEHOLDER: usize;
+}
+
+impl<const BYTE: usize> Offset for Field<BYTE> {
+    const PLACEHOLDER: usize = OFFSET_PLACEHOLDER as usize + BYTE / 4;
+}
+
+/// What one instruction can load.
+pub trait Scalar {
+    /// # Safety
+    ///
+    /// The verifier must be able to check `base`.
+    unsafe fn load<F: Offset>(base: *const u8, _: F) -> Self;
+}
+
+macro_rules! scalar {
+    ($type:ty, $load:literal) => {
+        impl Scalar for $type {
+            #[inline(always)]
+            unsafe fn load<F: Offset>(base: *const u8, _: F) -> Self {
+                let value;
+                // SAFETY: the verifier checks that there is such a field, and the kernel catches a fault.
+                unsafe {
+                    asm!($load, lateout(reg) value, in(reg) base, const F::PLACEHOLDER, options(readonly, nostack));
+                }
+                value
+            }
+        }
+    };
+}
+scalar!(u32, "{0} = *(u32 *)({1} + {2})");
+scalar!(u64, "{0} = *(u64 *)({1} + {2})");
+scalar!(*const u8, "{0} = *(u64 *)({1} + {2})");
 
 #[inline(always)]
 pub fn constant_at<const BYTE: usize>() -> u32 {
@@ -119,20 +163,12 @@ impl Typed {
     /// The kernel's own record of a ring buffer.
     #[inline(always)]
     pub fn ring_of(map: &RingBuf) -> Self {
-        const OFFSET: usize =
-            OFFSET_PLACEHOLDER as usize + offset_of!(Constants, layout.map_ring) / 4;
-        let ring;
-        // SAFETY: the verifier checks the field. It allows no sum on a map's address, so the offset
-        // is a part of the load.
-        unsafe {
-            asm!("{0} = *(u64 *)({1} + {2})", out(reg) ring, in(reg) map, const OFFSET, options(nostack));
-        }
-        Self(ring)
+        Self(Self((&raw const *map).cast()).load(field!(map_ring)))
     }
 
     /// Tells the verifier what `pointer` is. Only for kernels from 6.2 on.
     #[inline(always)]
-    fn cast(pointer: Pointer, btf_id: u32) -> Self {
+    pub fn cast(pointer: Pointer, btf_id: u32) -> Self {
         // SAFETY: the agent has made this a call of `bpf_rdonly_cast`, which returns its argument.
         unsafe {
             let cast: extern "C" fn(u64, u32) -> *const u8 =
@@ -150,16 +186,22 @@ impl Typed {
         Pointer(self.0 as u64)
     }
 
-    /// `offset` is a field's, from [`offset`].
     #[inline(always)]
-    pub fn load<T: Copy>(self, offset: u32) -> T {
+    pub fn load<T: Scalar>(self, field: impl Offset) -> T {
+        // SAFETY: the verifier knows the type.
+        unsafe { T::load(self.0, field) }
+    }
+
+    /// For an `offset` that may be too large for a [`Field`].
+    #[inline(always)]
+    pub fn load_at<T: Copy>(self, offset: u32) -> T {
         // SAFETY: the verifier checks that there is such a field, and the kernel catches a fault.
         unsafe { self.0.wrapping_add(offset as usize).cast::<T>().read_volatile() }
     }
 
     #[inline(always)]
-    pub fn follow(self, offset: u32) -> Option<Self> {
-        Some(Self(self.load(offset))).filter(|it| !it.0.is_null())
+    pub fn follow(self, field: impl Offset) -> Option<Self> {
+        Some(Self(self.load(field))).filter(|it| !it.0.is_null())
     }
 }
 
@@ -200,7 +242,8 @@ impl Pointer {
         if file_type == 0 {
             return self.read(offset);
         }
-        Typed::cast(Self(self.at(offset).0.wrapping_sub(position.into())), file_type).load(position)
+        Typed::cast(Self(self.at(offset).0.wrapping_sub(position.into())), file_type)
+            .load(field!(file_position))
     }
 
     #[inline(always)]

@@ -50,7 +50,7 @@ fn task_newtask(context: BtfTracePointContext) -> i32 {
 
 #[btf_tracepoint(function = "cgroup_attach_task")]
 fn cgroup_attach_task(context: BtfTracePointContext) -> i32 {
-    if control().is_none_or(|control| control.scope != Scope::CGROUP) {
+    if control().scope != Scope::CGROUP {
         return 0;
     }
     // By where it is now, since the move may have been in another hierarchy.
@@ -69,7 +69,7 @@ fn cgroup_attach_task(context: BtfTracePointContext) -> i32 {
 fn sched_process_exec(context: BtfTracePointContext) -> i32 {
     let task = Task::current();
     let (pid, tid) = (task.pid(), task.tid());
-    let awaited = control().is_some_and(|control| control.awaited == pid);
+    let awaited = control().awaited == pid;
     // A usermode helper was a kernel thread until this exec.
     if !is_traced(pid) && !is_wanted(pid, cgroup_of(task), awaited) {
         return 0;
@@ -92,7 +92,7 @@ fn sched_process_exec(context: BtfTracePointContext) -> i32 {
         let mm = task.0.plain().follow(offset!(task_mm));
         program.header.start = mm.read(offset!(mm_start_code));
         program.header.end = mm.read(offset!(mm_end_code));
-        program.header.entry = Regs::of(task).frame().ip;
+        program.header.entry = Regs::of(task).ip();
         send_code(program, mm.follow(offset!(mm_exe_file)));
     }
     0

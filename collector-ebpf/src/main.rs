@@ -7,7 +7,7 @@
 //! Otherwise LLVM 22 can turn that result into a constant.
 //!
 //! A chain of calls may have 8 frames and 512 bytes of stack. Linux 6.1 rounds each frame up to 32
-//! bytes, and the chains under `sched_switch` come close to that limit.
+//! bytes, and the chains under `sched_switch` come close to that limit. `cargo xtask ebpf` checks it.
 
 #![no_std]
 #![no_main]

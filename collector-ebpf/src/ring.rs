@@ -12,8 +12,11 @@ use crate::{
 #[inline(always)]
 pub fn fill() -> (u64, u64) {
     let ring = Typed::ring_of(&RING);
-    let consumed = ring.load::<u64>(offset!(ring_consumer));
-    (ring.load::<u64>(offset!(ring_producer)).wrapping_sub(consumed), constant!(ring_size).into())
+    let consumed = ring.load_at::<u64>(offset!(ring_consumer));
+    (
+        ring.load_at::<u64>(offset!(ring_producer)).wrapping_sub(consumed),
+        constant!(ring_size).into(),
+    )
 }
 
 /// The agent polls on a timer, and is woken only as the ring fills past each eighth.

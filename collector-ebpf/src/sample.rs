@@ -1,11 +1,6 @@
 //! The program on each CPU's sampling clock, which copies the stack of a traced thread.
 
-use aya_ebpf::{
-    EbpfContext as _,
-    macros::{map, perf_event},
-    maps::Array,
-    programs::PerfEventContext,
-};
+use aya_ebpf::{EbpfContext as _, macros::perf_event, programs::PerfEventContext};
 use collector_common::{
     Address, CallNumber, ClassSet, Kind, Loss, Mode, Nanos, Shape, WHOLE_STACK,
 };
@@ -15,7 +10,7 @@ use crate::{
     clock,
     descriptor::{file_of, token_of},
     kernel::Pointer,
-    maps::{borrow, call, control, lose},
+    maps::{Global, call, control, lose},
     ring,
     runtime::Purpose,
     slot, stack,
@@ -25,8 +20,7 @@ use crate::{
 };
 
 /// When a sample last woke the agent.
-#[map]
-static LAST_DUE: Array<Nanos> = Array::with_max_entries(1, 0);
+static LAST_DUE: Global<Nanos> = Global::zeroed();
 
 /// Whether the agent should read the samples now. It can name a runtime's frames only while their
 /// process lives, but waking it costs more than a sample. So they wait for a small part of its age.
@@ -35,7 +29,7 @@ fn is_due(task: Task) -> bool {
     const PARTS: u64 = 64;
     let now = clock::since_boot();
     let delay = Nanos(now.since(task.process_birth()).0 / PARTS);
-    let last = borrow(LAST_DUE.get_ptr_mut(0)).filter(|it| now.since(**it) >= delay);
+    let last = Some(LAST_DUE.get()).filter(|it| now.since(**it) >= delay);
     last.map(|it| *it = now).is_some()
 }
 
@@ -44,7 +38,7 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
     let task = Task::current();
     let pid = task.pid();
     // With every instrument disabled, no probe follows the mappings that a stack is read by.
-    if !is_traced(pid) || control().is_none_or(|it| it.config.enabled == ClassSet::EMPTY) {
+    if !is_traced(pid) || control().config.enabled == ClassSet::EMPTY {
         return 0;
     }
     // A thread with no slot is on its way out.
@@ -53,11 +47,11 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
     // SAFETY: the context begins with the registers at the interrupt.
     let mode = if unsafe { Regs::new(context.as_ptr()) }.is_in_user_mode() {
         Mode::USER
-    } else if regs.frame().ip == Address(0) {
+    } else if regs.ip() == Address(0) {
         Mode::KERNEL
     } else if regs.is_from_call() {
         Mode::CALL
-    } else if regs.frame().ip == slot.last_seen.fault_ip {
+    } else if regs.ip() == slot.last_seen.fault_ip {
         Mode::FAULT
     } else {
         Mode::KERNEL

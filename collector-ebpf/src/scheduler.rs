@@ -5,7 +5,7 @@ use collector_common::{Nanos, SHORTEST_CONTENTION, Slot, State, Waiting};
 
 use crate::{
     accounting, clock, contenders,
-    kernel::{barrier, offset, opaque, put, typed_arg},
+    kernel::{barrier, field, opaque, put, typed_arg},
     run_queue, sleep, slot,
     targets::is_traced,
     task::Task,
@@ -16,13 +16,13 @@ use crate::{
 fn sched_switch(context: BtfTracePointContext) -> i32 {
     let (prev, next) = (Task(typed_arg(&context, 1)), Task(typed_arg(&context, 2)));
     let (leaves, arrives) = (is_traced(prev.pid()), is_traced(next.pid()));
-    let is_logging = contenders::is_logging();
-    if !(leaves || arrives || is_logging) {
+    let log = contenders::active_log();
+    if !(leaves || arrives || log.is_some()) {
         return 0;
     }
     let now = clock::fine();
-    if is_logging {
-        contenders::log_switch(prev, next, now);
+    if let Some(log) = log {
+        log.add_switch(prev, next, now);
     }
     if leaves {
         switch_out(prev, now, context.arg::<u64>(0) as u8 != 0);
@@ -39,14 +39,14 @@ fn switch_out(task: Task, now: Nanos, is_preempted: bool) {
     let Some(slot) = slot::find(task.tid()) else { return };
     recover_missed_switch(slot);
     // The kernel's own count, since `__state` can be set for a sleep that preemption forestalls.
-    let switches: u64 = task.0.load(offset!(task_voluntary_switches));
+    let switches: u64 = task.0.load(field!(task_voluntary_switches));
     let mut sleeps = switches != slot.accounting.voluntary_switches;
     if !accounting::is_started(&slot.accounting) {
         accounting::start(slot, task, State::RUNNING, now);
         sleeps = !is_preempted && task.state() != 0;
     }
     slot.accounting.voluntary_switches = switches;
-    slot.accounting.last_runtime = Nanos(task.0.load(offset!(task_runtime)));
+    slot.accounting.last_runtime = Nanos(task.0.load(field!(task_runtime)));
     let state = if sleeps {
         run_queue::falls_asleep(&mut slot.accounting, task);
         sleep::begin(slot, task, now)
@@ -60,15 +60,19 @@ fn switch_out(task: Task, now: Nanos, is_preempted: bool) {
     });
 }
 
-#[inline(never)]
+#[inline(always)]
 fn switch_in(task: Task, now: Nanos) {
     let Some(slot) = slot::find(task.tid()) else { return };
     if !accounting::is_started(&slot.accounting) {
         return accounting::start(slot, task, State::RUNNING, now);
     }
     let state = slot.accounting.state;
-    let in_queue = state.is_asleep().then(|| run_queue::time_queued(&slot.accounting, task));
-    let away = start_running(slot, task, now, in_queue.flatten());
+    let in_queue = if state.is_asleep() {
+        run_queue::time_queued(&slot.accounting, task)
+    } else {
+        run_queue::UNKNOWN
+    };
+    let away = start_running(slot, task, now, in_queue);
     if away.queued >= SHORTEST_CONTENTION {
         contenders::blame(task.pid().0, now.0, away.queued.0);
     }
@@ -99,14 +103,18 @@ extern "C" fn switch_in_late() -> u32 {
         return 0;
     };
     let state = slot.accounting.state;
-    let ran = Nanos(task.0.load(offset!(task_runtime))).since(slot.accounting.last_runtime);
+    let ran = Nanos(task.0.load(field!(task_runtime))).since(slot.accounting.last_runtime);
     let arrived = clock::fine().since(ran).max(slot.accounting.since);
     // A later wake-up is for the sleep that the thread is about to begin.
     if slot.accounting.woken_at > arrived {
         slot.accounting.woken_at = Nanos(0);
     }
-    let in_queue = run_queue::time_queued_before_running(&slot.accounting, task);
-    let away = start_running(slot, task, arrived, in_queue.filter(|_| state.is_asleep()));
+    let in_queue = if state.is_asleep() {
+        run_queue::time_queued_before_running(&slot.accounting, task)
+    } else {
+        run_queue::UNKNOWN
+    };
+    let away = start_running(slot, task, arrived, in_queue);
     if slot.waiting != Waiting::NO && state.is_asleep() && state != State::FIRST_SLEEP {
         sleep::end(slot, None, away.asleep, arrived);
     }
@@ -120,21 +128,21 @@ struct OffCpu {
 
 /// Divides the time off a CPU among the states. `in_queue` is the kernel's count since a wake-up.
 #[inline(always)]
-fn start_running(slot: &mut Slot, task: Task, now: Nanos, in_queue: Option<Nanos>) -> OffCpu {
+fn start_running(slot: &mut Slot, task: Task, now: Nanos, in_queue: Nanos) -> OffCpu {
     let (state, since) = (slot.accounting.state, slot.accounting.since);
     if state.is_asleep() && slot.accounting.woken_at == Nanos(0) {
         // The wake-up was left out, and the last sleep's waker must not be blamed for this one.
         put(&mut slot.wake, [0; 2]);
-        slot.accounting.woken_at = now.since(in_queue.unwrap_or_default());
+        slot.accounting.woken_at =
+            if in_queue == run_queue::UNKNOWN { now } else { now.since(in_queue) };
     }
-    let ready = if state.is_asleep() { slot.accounting.woken_at.max(since) } else { since };
+    let ready = if state.is_asleep() { slot.accounting.woken_at.at_least(since) } else { since };
     let waited = now.since(ready);
-    let throttled = throttle::time_held_back(&mut slot.accounting, task, now).min(waited);
-    let queued = waited.since(throttled);
-    let queued = in_queue.map_or(queued, |it| it.min(queued));
+    let throttled = throttle::time_held_back(&mut slot.accounting, task, now).at_most(waited);
+    let queued = waited.since(throttled).at_most(in_queue);
     // Only time within the wake-up can be the difference.
     let waking = waited.since(throttled).since(queued);
-    let running = run_queue::uncounted_runtime(&slot.accounting, task).min(waking);
+    let running = run_queue::uncounted_runtime(&slot.accounting, task).at_most(waking);
     let asleep = now.since(since).since(throttled).since(queued).since(running);
     accounting::change(&mut slot.accounting, State::RUNNING, now, |it| {
         it.times.add(State(opaque(state.0.into()) as u8), asleep);

@@ -7,7 +7,7 @@ use aya_ebpf::{
     bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST},
     helpers::generated,
     macros::map,
-    maps::{Array, HashMap},
+    maps::HashMap,
 };
 use collector_common::{
     Address, CallNumber, CallSiteId, Class, DEEP_STACK, KernelAddress, KernelSymbol, Kind, Nanos,
@@ -19,7 +19,7 @@ use crate::{
     decode::Decoded,
     gil,
     kernel::{barrier, put},
-    maps::{borrow, control},
+    maps::{Global, borrow, control},
     ring,
     runtime::{self, Purpose},
     scratch::Scratch,
@@ -31,7 +31,7 @@ use crate::{
 
 #[inline(always)]
 fn ends_at_exit(slot: &Slot) -> bool {
-    slot.waiting == Waiting::IN_CALL && control().is_some_and(|it| it.sees_exit_of(&slot.wait))
+    slot.waiting == Waiting::IN_CALL && control().sees_exit_of(&slot.wait)
 }
 
 /// The state of a sleeping worker of io_uring, which makes no calls. `None` for any other thread.
@@ -40,17 +40,17 @@ pub fn state_of_worker(task: Task, regs: Regs) -> Option<State> {
     const TASK_INTERRUPTIBLE: u32 = 1;
     let state =
         || if task.state() & TASK_INTERRUPTIBLE != 0 { State::IDLE } else { State::BLOCKED };
-    (regs.frame().ip == Address(0)).then(state)
+    (regs.ip() == Address(0)).then(state)
 }
 
 /// Returns the state that the current thread sleeps in.
 #[inline(always)]
 pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
-    let regs = Regs::of(task);
-    if let Some(state) = state_of_worker(task, regs) {
-        return state;
-    } else if gil::begin_skipped(slot, task, regs, now) {
+    let regs = Regs::of_current(task);
+    if gil::begin_skipped(slot, task, regs, now) {
         return State::BLOCKED;
+    } else if let Some(state) = state_of_worker(task, regs) {
+        return state;
     }
     let (frame, then) = (regs.frame(), &slot.wait.registers);
     if !(ends_at_exit(slot) && frame.ip == then.ip && frame.sp == then.sp) {
@@ -84,7 +84,7 @@ fn classify(wait: &mut Wait, task: Task) {
 extern "C" fn begin_wait(now: u64, is_enabled: bool) -> u32 {
     let task = Task::current();
     let Some(slot) = slot::find(task.tid()) else { return 0 };
-    if slot.last_seen.uid != task.uid() && control().is_some_and(|it| !it.traces_calls()) {
+    if slot.last_seen.uid != task.uid() && !control().traces_calls() {
         slot.last_seen.uid = task.uid();
         changed_user();
     }
@@ -120,13 +120,12 @@ const SHORT_RUN: u8 = 16;
 const IDLE_TRIES: u8 = 2;
 const SITES: u32 = 4096;
 
-#[map]
-static SHORT_SLEEPS: Array<u8> = Array::with_max_entries(SITES, 0);
+static SHORT_SLEEPS: Global<[u8; SITES as usize]> = Global::zeroed();
 
 #[inline(always)]
-fn short_sleeps(wait: &Wait) -> Option<&'static mut u8> {
+fn short_sleeps(wait: &Wait) -> &'static mut u8 {
     let key = mix(wait.call_site.0.into(), wait.registers.ip.0);
-    borrow(SHORT_SLEEPS.get_ptr_mut(key as u32 % SITES))
+    &mut SHORT_SLEEPS.get()[(key as u32 % SITES) as usize]
 }
 
 /// The stack cannot be read when the sleep ends, so it goes ahead if it is likely to be needed.
@@ -135,7 +134,7 @@ fn send_stack(slot: &mut Slot, now: Nanos) {
     let wait = &mut slot.wait;
     let may_be_long = wait.flags.contains(WaitFlags::TIMED)
         && slot.config.stack_threshold != Nanos(u64::MAX)
-        && short_sleeps(wait).is_some_and(|count| *count < SHORT_RUN);
+        && *short_sleeps(wait) < SHORT_RUN;
     let is_new_site = wait.call_site == CallSiteId(0);
     if !(may_be_long || is_new_site) {
         return;
@@ -197,9 +196,9 @@ pub fn end(slot: &mut Slot, task: Option<Task>, asleep: Nanos, now: Nanos) {
     let is_outlier =
         wait.sleep.contains(SleepFlags::IDLE) && !wait.sleep.contains(SleepFlags::STACK_SENT);
     match short_sleeps(wait) {
-        Some(count) if is_long && is_outlier => *count = (*count).min(SHORT_RUN - IDLE_TRIES),
-        Some(count) if is_long && *count != 0 => *count = 0,
-        Some(count) if !is_long && *count < SHORT_RUN => *count += 1,
+        count if is_long && is_outlier => *count = (*count).min(SHORT_RUN - IDLE_TRIES),
+        count if is_long && *count != 0 => *count = 0,
+        count if !is_long && *count < SHORT_RUN => *count += 1,
         _ => {}
     }
     barrier();

@@ -57,7 +57,7 @@ fn of_call(task: Task) -> Option<Decoded> {
     if !call.shape.is_wait() || call.op == Op::CLOSE {
         return None;
     }
-    slot::prepare(slot, task.pid(), task.tid(), regs, call.class, call.op)?;
+    slot::prepare(slot, task.pid(), task.tid(), regs, call.class, call.op);
     // No `FUTEX_WAKE` is seen, so the waits of one acquisition cannot be told from the next's.
     put(&mut slot.chain_word, [0]);
     let mut decoded = decode::arguments(slot, task, regs, call, Scratch::SWITCH)?;
@@ -75,7 +75,7 @@ fn of_other(slot: &mut Slot, task: Task) -> Decoded {
     let regs = Regs::of(task);
     let (number, is_call, is_stopped) =
         (regs.call_number(), regs.is_from_call(), task.is_stopped());
-    let is_fault = !is_call && regs.frame().ip == slot.last_seen.fault_ip;
+    let is_fault = !is_call && regs.ip() == slot.last_seen.fault_ip;
     let (class, op) = match (is_stopped, is_fault) {
         (true, _) => (Class::STOPPED, Op::STOP),
         (_, true) => (Class::FAULT, Op::FAULT),
@@ -89,7 +89,7 @@ fn of_other(slot: &mut Slot, task: Task) -> Decoded {
     }
     if is_call && is_32_bit_call(task, number) {
         // Its number means something else. `sys_enter` has counted it, if that is attached.
-        if control().is_some_and(|it| !it.traces_calls()) {
+        if !control().traces_calls() {
             lose(Loss::COMPAT_CALL);
         }
         return Decoded::Disabled;

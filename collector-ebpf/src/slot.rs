@@ -1,9 +1,9 @@
 //! The per-thread slot that holds the wait in progress and the time in each state.
 
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST},
+    bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST},
     macros::map,
-    maps::{Array, HashMap},
+    maps::HashMap,
 };
 use collector_common::{
     CallSiteId, Class, FutexCommand, Loss, Nanos, Op, Pid, ProbeConfig, QuickSlot, SleepFlags,
@@ -14,12 +14,9 @@ use crate::{
     arch::{Regs, store_fence},
     clock,
     kernel::{exchange, fresh, put},
-    maps::{MAX_TASKS, borrow, control, lose},
+    maps::{MAX_TASKS, borrow, control, lose, shared},
     within,
 };
-
-#[map]
-static QUICK_SLOTS: Array<QuickSlot> = Array::with_max_entries(QuickSlot::COUNT, BPF_F_MMAPABLE);
 
 #[map]
 static SLOTS: HashMap<Tid, Slot> = HashMap::with_max_entries(MAX_TASKS, BPF_F_NO_PREALLOC);
@@ -28,15 +25,17 @@ static SLOTS: HashMap<Tid, Slot> = HashMap::with_max_entries(MAX_TASKS, BPF_F_NO
 static EMPTY: Slot = unsafe { core::mem::zeroed() };
 
 #[inline(always)]
-fn quick(tid: Tid) -> Option<&'static mut QuickSlot> {
-    borrow(QUICK_SLOTS.get_ptr_mut(QuickSlot::index(tid)))
+fn quick(tid: Tid) -> &'static mut QuickSlot {
+    &mut shared().quick_slots[QuickSlot::index(tid) as usize]
 }
 
 #[inline(always)]
 pub fn find(tid: Tid) -> Option<&'static mut Slot> {
-    match quick(tid) {
-        Some(quick) if fresh(&quick.owner) == QuickSlot::owned_by(tid) => Some(&mut quick.slot),
-        _ => borrow(SLOTS.get_ptr_mut(tid)),
+    let quick = quick(tid);
+    if fresh(&quick.owner) == QuickSlot::owned_by(tid) {
+        Some(&mut quick.slot)
+    } else {
+        borrow(SLOTS.get_ptr_mut(tid))
     }
 }
 
@@ -58,41 +57,31 @@ fn create(tid: Tid) {
     let empty: &Slot = &EMPTY;
     // The task iterator may be making the same slot on another CPU.
     let is_for = |owner| owner == QuickSlot::claimed_by(tid) || owner == QuickSlot::owned_by(tid);
-    if let Some(quick) = quick(tid)
-        && exchange(&mut quick.owner, QuickSlot::FREE, QuickSlot::claimed_by(tid))
-    {
+    let quick = quick(tid);
+    if exchange(&mut quick.owner, QuickSlot::FREE, QuickSlot::claimed_by(tid)) {
         quick.slot = *empty;
         store_fence(&mut quick.owner);
         quick.owner = QuickSlot::owned_by(tid);
-    } else if !quick(tid).is_some_and(|it| is_for(fresh(&it.owner))) {
+    } else if !is_for(fresh(&quick.owner)) {
         let _ = SLOTS.insert(tid, empty, BPF_NOEXIST.into());
     }
 }
 
 #[inline(always)]
 pub fn remove(tid: Tid) {
-    let free =
-        |it: &mut QuickSlot| exchange(&mut it.owner, QuickSlot::owned_by(tid), QuickSlot::FREE);
-    if !quick(tid).is_some_and(free) {
+    if !exchange(&mut quick(tid).owner, QuickSlot::owned_by(tid), QuickSlot::FREE) {
         let _ = SLOTS.remove(tid);
     }
 }
 
 /// Clears the slot for a new wait, under the flags now in force.
 #[inline(always)]
-pub fn prepare(
-    slot: &mut Slot,
-    pid: Pid,
-    tid: Tid,
-    regs: Regs,
-    class: Class,
-    op: Op,
-) -> Option<()> {
+pub fn prepare(slot: &mut Slot, pid: Pid, tid: Tid, regs: Regs, class: Class, op: Op) {
     slot.waiting = Waiting::NO;
     slot.unnamed = 0;
     store_fence(&mut slot.wait.start.0);
     let config: &[u64; size_of::<ProbeConfig>() / size_of::<u64>()] =
-        bytemuck::must_cast_ref(&control()?.config);
+        bytemuck::must_cast_ref(&control().config);
     put(&mut slot.config, config.each_ref().map(fresh));
     let wait = &mut slot.wait;
     wait.class = class;
@@ -118,7 +107,15 @@ pub fn prepare(
     put(&mut wait.kernel_function, [0]);
     wait.sleep = SleepFlags::empty();
     wait.registers = regs.frame();
-    Some(())
+}
+
+/// Makes the last wait a new one, of which the caller sets what differs.
+#[inline(always)]
+pub fn reuse(slot: &mut Slot, regs: Regs) {
+    slot.waiting = Waiting::NO;
+    store_fence(&mut slot.wait.start.0);
+    slot.wait.sequence = slot.wait.sequence.wrapping_add(1);
+    slot.wait.registers = regs.frame();
 }
 
 /// The class whose ENABLED and TIMED flags apply to the wait.

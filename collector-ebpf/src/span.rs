@@ -40,7 +40,7 @@ fn named_function(context: ProbeContext) -> u32 {
 
 #[inline(always)]
 fn push<const TEXT: usize>(regs: Regs, cookie: SpanCookie) -> bool {
-    let Some(control) = maps::control() else { return true };
+    let control = maps::control();
     ring::push_in_place(|record: &mut Record<TEXT>| {
         let (span, sp) = (&mut record.span, regs.frame().sp);
         (span.kind, span.number, span.text_len) = (Kind::SPAN, cookie.number, 0);

@@ -1,41 +1,40 @@
 //! Which processes are traced: a bit for each pid, so that all others pay next to nothing.
 
-use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use collector_common::{Pid, Scope, TARGET_WORDS};
 
 use crate::{
     kernel::{Pointer, clear_bits, offset, set_bits},
-    maps::{borrow, control},
+    maps::{control, shared},
     task::Task,
 };
 
-#[map]
-static TARGETS: Array<u64> = Array::with_max_entries(TARGET_WORDS, BPF_F_MMAPABLE);
+#[inline(always)]
+fn word_of(pid: Pid) -> &'static mut u64 {
+    &mut shared().targets[(pid.0 / u64::BITS % TARGET_WORDS) as usize]
+}
 
 #[inline(always)]
 pub fn is_traced(pid: Pid) -> bool {
-    TARGETS.get(pid.0 / 64).is_some_and(|word| (word >> (pid.0 % 64)) & 1 != 0)
+    (*word_of(pid) >> (pid.0 % u64::BITS)) & 1 != 0
 }
 
 #[inline(always)]
 pub fn set_traced(pid: Pid, traced: bool) {
-    match borrow(TARGETS.get_ptr_mut(pid.0 / 64)) {
-        Some(word) if traced => set_bits(word, 1 << (pid.0 % 64)),
-        Some(word) => clear_bits(word, 1 << (pid.0 % 64)),
-        None => {}
-    }
+    let (word, bit) = (word_of(pid), 1 << (pid.0 % u64::BITS));
+    if traced { set_bits(word, bit) } else { clear_bits(word, bit) }
 }
 
 /// Whether a process belongs to the scope, given its cgroup and whether its parent is traced.
 #[inline(always)]
 pub fn is_wanted(pid: Pid, cgroup: Pointer, inherited: bool) -> bool {
-    control().filter(|control| pid != Pid(0) && pid != control.agent).is_some_and(|control| {
-        match control.scope {
+    let control = control();
+    pid != Pid(0)
+        && pid != control.agent
+        && match control.scope {
             Scope::MACHINE => true,
             Scope::CGROUP => is_within(cgroup, control.cgroup),
             _ => inherited,
         }
-    })
 }
 
 /// In the unified hierarchy.

@@ -4,7 +4,7 @@ use aya_ebpf::{helpers::generated, macros::map, maps::Array};
 use collector_common::{Address, Identity, InnerTid, Namespace, Nanos, Pid, Tid, Uid, UserIds};
 
 use crate::{
-    kernel::{Pointer, Typed, constant, offset},
+    kernel::{Pointer, Typed, constant, field, offset},
     maps::borrow,
 };
 
@@ -28,10 +28,10 @@ fn number_at(pid: Pointer, level: u32) -> [u64; 2] {
 /// Zero for a thread that the agent cannot see.
 #[inline(never)]
 fn translate(task: Typed) -> u32 {
-    let (Some(ours), Some(pid)) = (NAMESPACE.get(0), task.follow(offset!(task_thread_pid))) else {
+    let (Some(ours), Some(pid)) = (NAMESPACE.get(0), task.follow(field!(task_thread_pid))) else {
         return 0;
     };
-    if pid.load::<u32>(offset!(pid_level)) < ours.level {
+    if pid.load::<u32>(field!(pid_level)) < ours.level {
         return 0;
     }
     let [number, namespace] = number_at(pid.plain(), ours.level);
@@ -48,21 +48,21 @@ impl Task {
     #[inline(always)]
     pub fn pid(self) -> Pid {
         Pid(if is_nested() {
-            self.0.follow(offset!(task_leader)).map_or(0, translate)
+            self.0.follow(field!(task_leader)).map_or(0, translate)
         } else {
-            self.0.load(offset!(task_pid))
+            self.0.load(field!(task_pid))
         })
     }
 
     #[inline(always)]
     pub fn tid(self) -> Tid {
-        Tid(if is_nested() { translate(self.0) } else { self.0.load(offset!(task_tid)) })
+        Tid(if is_nested() { translate(self.0) } else { self.0.load(field!(task_tid)) })
     }
 
     /// Our id for a thread that `exec` has turned into this one. Zero if that cannot be told.
     #[inline(always)]
     pub fn former_tid(self, global: u32) -> Tid {
-        if global == self.0.load::<u32>(offset!(task_tid)) {
+        if global == self.0.load::<u32>(field!(task_tid)) {
             self.tid()
         } else {
             Tid(if is_nested() { 0 } else { global })
@@ -72,32 +72,32 @@ impl Task {
     /// The real user id.
     #[inline(always)]
     pub fn uid(self) -> Uid {
-        let credentials = self.0.follow(offset!(task_credentials));
-        Uid(credentials.map_or(0, |it| it.load(offset!(credentials_uid))))
+        let credentials = self.0.follow(field!(task_credentials));
+        Uid(credentials.map_or(0, |it| it.load(field!(credentials_uid))))
     }
 
     /// The task's `__state`, which is zero unless it is asleep or about to be.
     #[inline(always)]
     pub fn state(self) -> u32 {
-        self.0.load(offset!(task_state))
+        self.0.load(field!(task_state))
     }
 
     #[inline(always)]
     pub fn is_exiting(self) -> bool {
         const PF_EXITING: u32 = 4;
-        self.0.load::<u32>(offset!(task_flags)) & PF_EXITING != 0
+        self.0.load::<u32>(field!(task_flags)) & PF_EXITING != 0
     }
 
     #[inline(always)]
     pub fn is_kernel_thread(self) -> bool {
         const PF_KTHREAD: u32 = 0x0020_0000;
-        self.0.load::<u32>(offset!(task_flags)) & PF_KTHREAD != 0
+        self.0.load::<u32>(field!(task_flags)) & PF_KTHREAD != 0
     }
 
     /// Whether it is the task that a CPU runs when it has no other.
     #[inline(always)]
     pub fn is_idle(self) -> bool {
-        self.0.load::<u32>(offset!(task_tid)) == 0
+        self.0.load::<u32>(field!(task_tid)) == 0
     }
 
     #[inline(always)]
@@ -110,9 +110,9 @@ impl Task {
     #[inline(always)]
     pub fn has_signal(self) -> bool {
         let shared =
-            self.0.follow(offset!(task_signal)).map_or(0, |it| it.load(offset!(signal_pending)));
-        (self.0.load::<u64>(offset!(task_pending)) | shared)
-            & !self.0.load::<u64>(offset!(task_blocked))
+            self.0.follow(field!(task_signal)).map_or(0, |it| it.load(field!(signal_pending)));
+        (self.0.load::<u64>(field!(task_pending)) | shared)
+            & !self.0.load::<u64>(field!(task_blocked))
             != 0
     }
 
@@ -122,7 +122,13 @@ impl Task {
         const STOPPED_TRACED_OR_FROZEN: u32 = 0x4 | 0x8 | 0x8000;
         const JOBCTL_TRAP_FREEZE: u64 = 1 << 23;
         self.state() & STOPPED_TRACED_OR_FROZEN != 0
-            || self.0.load::<u64>(offset!(task_jobctl)) & JOBCTL_TRAP_FREEZE != 0
+            || self.0.load::<u64>(field!(task_jobctl)) & JOBCTL_TRAP_FREEZE != 0
+    }
+
+    /// Its lowest address.
+    #[inline(always)]
+    pub fn kernel_stack(self) -> Pointer {
+        Pointer(self.0.plain().word(offset!(task_stack)))
     }
 
     #[inline(always)]
@@ -142,7 +148,7 @@ impl Task {
 
     #[inline(always)]
     pub fn thread_pointer(self) -> Address {
-        Address(self.0.load(offset!(task_thread_pointer)))
+        Address(self.0.load(field!(task_thread_pointer)))
     }
 
     #[inline(always)]

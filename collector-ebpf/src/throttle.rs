@@ -7,7 +7,7 @@ use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{Accounting, Nanos, State, mix};
 
 use crate::{
-    kernel::{Typed, offset},
+    kernel::{Typed, field, offset},
     maps::borrow,
     task::Task,
 };
@@ -28,24 +28,27 @@ static PERIODS: PerCpuArray<Period> = PerCpuArray::with_max_entries(QUEUES, 0);
 
 #[inline(always)]
 fn queue_of(task: Task) -> Option<Typed> {
-    (offset!(queue_throttled_time) != 0).then(|| task.0.follow(offset!(task_queue)))?
+    (offset!(queue_throttled_time) != 0).then(|| task.0.follow(field!(task_queue)))?
 }
 
 #[inline(always)]
 fn is_throttled(queue: Typed) -> bool {
-    queue.load::<u32>(offset!(queue_throttle_count)) != 0
+    queue.load::<u32>(field!(queue_throttle_count)) != 0
 }
 
 /// With the period that is going on, where the kernel says when that began.
 #[inline(always)]
 fn total(queue: Typed) -> Nanos {
-    let ended: u64 = queue.load(offset!(queue_throttled_time));
+    let ended: u64 = queue.load(field!(queue_throttled_time));
     if offset!(queue_throttled_since) == 0 {
         return Nanos(ended);
     }
-    let since: u64 = queue.load(offset!(queue_throttled_since));
-    let cpu = queue.follow(offset!(queue_cpu)).filter(|_| since != 0);
-    Nanos(ended + cpu.map_or(0, |cpu| cpu.load::<u64>(offset!(cpu_clock)).saturating_sub(since)))
+    let since: u64 = queue.load(field!(queue_throttled_since));
+    if since == 0 {
+        return Nanos(ended);
+    }
+    let now = queue.follow(field!(queue_cpu)).map_or(0, |cpu| cpu.load(field!(cpu_clock)));
+    Nanos(ended + Nanos(now).since(Nanos(since)).0)
 }
 
 #[inline(always)]
@@ -67,8 +70,21 @@ pub fn time_held_back(accounting: &mut Accounting, task: Task, now: Nanos) -> Na
     let preempted_on = core::mem::take(&mut accounting.queue);
     let total = queue_of(task).map_or(Nanos(0), total);
     if total == Nanos(0) {
-        return total;
+        total
+    } else {
+        time_in_periods(accounting, task, preempted_on, total, now)
     }
+}
+
+/// Out of line, since most queues have never been throttled.
+#[inline(never)]
+fn time_in_periods(
+    accounting: &Accounting,
+    task: Task,
+    preempted_on: u64,
+    total: Nanos,
+    now: Nanos,
+) -> Nanos {
     let queue = address_of_queue(task);
     let Some(last) = borrow(PERIODS.get_ptr_mut(mix(0, queue) as u32 % QUEUES)) else {
         return Nanos(0);

@@ -1,6 +1,5 @@
 //! Walks a user stack by the unwind rules that the agent has cached. See `collector_common::UnwindRule`.
 
-use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use collector_common::{
     Address, CODE_EPOCHS, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Pid, Registers, RuleIndex,
     RuntimeFrame, RuntimeKind, SITE_FRAMES, UNWIND_RULES, UnwindRule, Wait, interpreter,
@@ -9,34 +8,33 @@ use collector_common::{
 use crate::{
     arch::strip_signature,
     kernel::{add, fresh, opaque},
-    maps::borrow,
+    maps::{Global, shared},
     runtime,
     scratch::Scratch,
     user_memory::{Buffered, Nearby, Unbuffered, UserMemory},
 };
 
-#[map]
-static UNWIND_CACHE: Array<u64> = Array::with_max_entries(UNWIND_RULES, BPF_F_MMAPABLE);
+static EPOCHS: Global<[u64; CODE_EPOCHS as usize]> = Global::zeroed();
 
-#[map]
-static EPOCHS: Array<u64> = Array::with_max_entries(CODE_EPOCHS, 0);
+#[inline(always)]
+fn epoch_of(pid: Pid) -> &'static mut u64 {
+    &mut EPOCHS.get()[(pid.0 % CODE_EPOCHS) as usize]
+}
 
 /// Invalidates the process's rules. Call after the record of the new mapping has been pushed.
 #[inline(always)]
 pub fn invalidate(pid: Pid) {
-    if let Some(epoch) = borrow(EPOCHS.get_ptr_mut(pid.0 % CODE_EPOCHS)) {
-        add(epoch, 1);
-    }
+    add(epoch_of(pid), 1);
 }
 
 #[inline(always)]
 pub fn code_epoch(pid: Pid) -> u32 {
-    EPOCHS.get(pid.0 % CODE_EPOCHS).map_or(0, |epoch| *epoch as u32)
+    *epoch_of(pid) as u32
 }
 
 #[inline(always)]
 fn rule_at(index: RuleIndex) -> UnwindRule {
-    UnwindRule(UNWIND_CACHE.get(index.0).map_or(0, fresh))
+    UnwindRule(fresh(&shared().unwind_cache[(index.0 % UNWIND_RULES) as usize]))
 }
 
 /// Sets the wait's call site, unless it has one. It stays zero if a rule is missing.

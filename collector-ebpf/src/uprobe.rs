@@ -52,7 +52,7 @@ fn record(regs: Regs, cookie: LibraryCookie) -> Option<()> {
         return None;
     }
     scheduler::recover_missed_switch(slot);
-    slot::prepare(slot, pid, tid, regs, cookie.class, cookie.op)?;
+    slot::prepare(slot, pid, tid, regs, cookie.class, cookie.op);
     let config = slot.config;
     let call = &mut slot.call;
     call.sp = frame.sp;

@@ -176,10 +176,8 @@ fn add_to_overflow_totals(slot: &Slot) {
         return;
     }
     let index = OverflowTotals::index(class, wait.op.direction());
-    let (Some(totals), Some(control)) = (borrow(OVERFLOW_TOTALS.get_ptr_mut(index)), control())
-    else {
-        return;
-    };
+    let Some(totals) = borrow(OVERFLOW_TOTALS.get_ptr_mut(index)) else { return };
+    let control = control();
     if totals.epoch != u64::from(control.overflow_epoch) {
         totals.epoch = control.overflow_epoch.into();
         totals.inverted_min = 0;

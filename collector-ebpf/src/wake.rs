@@ -4,9 +4,8 @@
 //! it came from user mode, and then the task's registers hold no call number.
 
 use aya_ebpf::{
-    bindings::BPF_F_MMAPABLE,
     macros::{btf_tracepoint, map},
-    maps::{Array, PerCpuArray},
+    maps::PerCpuArray,
     programs::BtfTracePointContext,
 };
 use collector_common::{
@@ -16,8 +15,8 @@ use collector_common::{
 
 use crate::{
     arch::{Regs, SYS_FUTEX, kernel_stack_size},
-    kernel::{Pointer, offset, opaque, put},
-    maps::{borrow, control},
+    kernel::{Pointer, field, offset, opaque, put},
+    maps::{borrow, control, shared},
     ring,
     runtime::Purpose,
     scratch::Scratch,
@@ -30,9 +29,6 @@ use crate::{
 /// Set while this CPU runs a timer's callback.
 #[map]
 static IN_TIMER: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
-
-#[map]
-static WAKER_NAMES: Array<WakerName> = Array::with_max_entries(WakerName::COUNT, BPF_F_MMAPABLE);
 
 #[inline(always)]
 fn set_in_timer(is_in: bool) -> i32 {
@@ -55,7 +51,7 @@ fn hrtimer_expire_exit(_: BtfTracePointContext) -> i32 {
 /// `local` is the address of something on the stack in use.
 #[inline(always)]
 fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
-    let stack = task.0.plain().word(offset!(task_stack));
+    let stack = task.kernel_stack().0;
     if IN_TIMER.get(0).is_some_and(|flag| *flag != 0) {
         WakeKind::TIMER
     } else if local < stack || local >= opaque(stack + kernel_stack_size()) || task.is_idle() {
@@ -69,11 +65,6 @@ fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
     }
 }
 
-#[inline(always)]
-fn traces_calls() -> bool {
-    control().is_some_and(|it| it.traces_calls())
-}
-
 /// Fills in the slot of the thread that is being woken `now`.
 #[inline(always)]
 pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
@@ -82,7 +73,7 @@ pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
     // One wait for a lock can be several timed sleeps, and the last one's waker stands for them all.
     let follows_timeout = wake.kind == WakeKind::TIMER;
     put(wake, [0; 2]);
-    let regs = Regs::of(task);
+    let regs = Regs::of_current(task);
     wake.kind = context_of(task, regs, local);
     // A futex call sends no signal while it lasts, and the sets of signals are seldom in the cache.
     let is_by_futex =
@@ -115,7 +106,7 @@ fn pick(slot: &Slot, follows_timeout: bool, now: Nanos) -> Option<u8> {
     let (class, slept) = (slot.wait.class, now.since(slot.accounting.since));
     if !class.is_synch() && !class.is_file_lock() && slept < SHORTEST_SOURCED_SLEEP {
         None
-    } else if follows_timeout || class.is_file_lock() || traces_calls() {
+    } else if follows_timeout || class.is_file_lock() || control().traces_calls() {
         Some(0)
     } else {
         wake_sampling::pick(now, slept, slot.wait.sleep.contains(SleepFlags::IDLE))
@@ -124,8 +115,8 @@ fn pick(slot: &Slot, follows_timeout: bool, now: Nanos) -> Option<u8> {
 
 #[inline(always)]
 fn keep_name(task: Task, pid: Pid) {
-    let exec_id = task.0.load::<u64>(offset!(task_exec_id)) as u32;
-    let Some(kept) = borrow(WAKER_NAMES.get_ptr_mut(WakerName::index(pid))) else { return };
+    let exec_id = task.0.load::<u64>(field!(task_exec_id)) as u32;
+    let kept = &mut shared().waker_names[WakerName::index(pid) as usize];
     if (kept.pid, kept.exec_id) != (pid, exec_id) {
         (kept.pid, kept.exec_id) = (pid, exec_id);
         let leader = Pointer(task.0.plain().word(offset!(task_leader)));

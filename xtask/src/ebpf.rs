@@ -12,6 +12,7 @@ use crate::{
     arch::Arch,
     fingerprint,
     shell::{cargo, execute, output, target_dir, workspace},
+    stack_depth,
 };
 
 const TARGET: &str = "bpfel-unknown-none";
@@ -62,6 +63,8 @@ impl Toolchain {
         let mut flags = vec![
             format!("--cfg=bpf_target_arch={:?}", arch.machine()),
             "-Clink-arg=--btf".to_owned(),
+            // 32-bit arithmetic and jumps, which Linux has had since 5.1.
+            "-Ctarget-cpu=v3".to_owned(),
             EXPORTS.to_owned(),
         ];
         let mut remap = |from: &Path, to| {
@@ -142,6 +145,8 @@ pub fn build(check: bool) -> Result<()> {
         execute(Command::new(find_objcopy()?).arg("--strip-debug").arg(&built).arg(&stripped))?;
         let object = format!("collector/ebpf/probes-{}.o", arch.machine());
         let (fresh, committed) = (fs::read(&stripped)?, workspace().join(&object));
+        stack_depth::check(&fresh)
+            .with_context(|| format!("the verifier would refuse {object}"))?;
         if check {
             ensure!(
                 fs::read(&committed)? == fresh,

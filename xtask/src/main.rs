@@ -10,6 +10,7 @@ mod ebpf;
 mod fingerprint;
 mod run;
 mod shell;
+mod stack_depth;
 mod test;
 mod vm;
 

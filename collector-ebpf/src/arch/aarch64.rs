@@ -114,10 +114,14 @@ impl Regs {
         strip_signature(Address(register!(self, 30)))
     }
 
+    pub fn ip(self) -> Address {
+        Address(register!(self, user.pc))
+    }
+
     #[inline(always)]
     pub fn frame(self) -> Registers {
         Registers {
-            ip: Address(register!(self, user.pc)),
+            ip: self.ip(),
             sp: Address(register!(self, user.sp)),
             bp: Address(register!(self, 29)),
             link: LinkRegister::new(self.return_address()),

@@ -10,7 +10,8 @@ pub(crate) use native::page_fault_program;
 pub use native::{Regs, SYS_FUTEX, is_32_bit_call, is_in_call, store_fence, strip_signature};
 
 use crate::{
-    kernel::{constant, offset, opaque},
+    kernel::{Typed, constant, offset, opaque},
+    maps::Global,
     task::Task,
 };
 
@@ -36,6 +37,22 @@ impl Regs {
     pub fn of(task: Task) -> Self {
         // SAFETY: the helper is given a task, and gives its registers.
         Self(unsafe { generated::bpf_task_pt_regs(task.0.as_ptr()) } as _)
+    }
+
+    /// The same with no helper call, where the kernel allows, but in more code. `task` is the current one.
+    #[inline(always)]
+    pub fn of_current(task: Task) -> Self {
+        /// How far into every kernel stack they lie.
+        static OFFSET: Global<u32> = Global::zeroed();
+        let (regs_type, offset) = (constant!(regs_type), OFFSET.get());
+        if regs_type == 0 {
+            return Self::of(task);
+        }
+        let stack = task.kernel_stack();
+        if *offset == 0 {
+            *offset = (Self::of(task).0 as u32).wrapping_sub(stack.0 as u32);
+        }
+        Self(Typed::cast(stack.at(*offset), regs_type).as_ptr())
     }
 
     /// False after an exception or an interrupt.

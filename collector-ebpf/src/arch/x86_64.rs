@@ -4,7 +4,7 @@ use aya_ebpf::bindings::pt_regs;
 use collector_common::{Address, LinkRegister, Registers, SavedRegisters};
 
 use crate::{
-    kernel::{barrier, offset, opaque, read_user},
+    kernel::{barrier, field, opaque, read_user},
     task::Task,
 };
 
@@ -96,10 +96,14 @@ impl Regs {
         read_user(register!(self, rsp)).0
     }
 
+    pub fn ip(self) -> Address {
+        Address(register!(self, rip))
+    }
+
     #[inline(always)]
     pub fn frame(self) -> Registers {
         Registers {
-            ip: Address(register!(self, rip)),
+            ip: self.ip(),
             sp: Address(register!(self, rsp)),
             bp: Address(register!(self, rbp)),
             link: LinkRegister::UNKNOWN,
@@ -112,7 +116,7 @@ impl Regs {
 pub fn is_32_bit_call(task: Task, number: u64) -> bool {
     const TS_COMPAT: u32 = 2;
     const X32_BIT: u64 = 1 << 30;
-    task.0.load::<u32>(offset!(task_status)) & TS_COMPAT != 0 || number / X32_BIT == 1
+    task.0.load::<u32>(field!(task_status)) & TS_COMPAT != 0 || number / X32_BIT == 1
 }
 
 /// A return address as the unwinder knows it.

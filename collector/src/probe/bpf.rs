@@ -14,17 +14,18 @@ use aya::{
 use aya_log::EbpfLogger;
 use collector_common::{
     ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Namespace, Nanos, Pid,
-    RuleIndex, RuntimeLayout, Slot, ThreadTimes, Tid, UnwindRule, WakerName,
+    RuleIndex, RuntimeLayout, Slot, ThreadTimes, Tid, UNWIND_RULES, UnwindRule, WakerName,
 };
 
 use super::{
     kernel::{Kernel, MapMemory, Overflow},
     load::{OPTIONAL, Programs, SAMPLER, Tracepoint},
-    mapped::{Mapped, Plain},
+    mapped::Plain,
     overflow::OverflowReader,
     requirements,
     ring::RingBuffer,
     scheduler::SchedulerMaps,
+    shared::SharedMap,
     slots::Slots,
 };
 use crate::{arch, clock, text};
@@ -38,14 +39,10 @@ pub struct Bpf {
     unavailable: BTreeSet<&'static str>,
     sample_hertz: u64,
     map_fds: Vec<RawFd>,
-    control: Array<MapData, Plain<Control>>,
-    targets: Mapped,
-    unwind_cache: Mapped,
+    shared: SharedMap,
     slots: Slots,
     muted: HashMap<MapData, u32, u8>,
     runtimes: HashMap<MapData, u32, Plain<RuntimeLayout>>,
-    losses: Mapped,
-    waker_names: Mapped,
     overflow: OverflowReader,
     scheduler: SchedulerMaps,
     logger: EbpfLogger<&'static dyn log::Log>,
@@ -54,7 +51,8 @@ pub struct Bpf {
 impl Bpf {
     /// Loads the programs, and attaches none. `ring_size` is a power of two.
     pub fn load(ring_size: u32, sample_hertz: u64) -> Result<(Self, RingBuffer)> {
-        let programs = Programs::load(ring_size)?;
+        let shared = SharedMap::create()?;
+        let programs = Programs::load(ring_size, &shared)?;
         let ebpf = &mut *programs.lock();
         let maps = ebpf.maps().filter_map(|(_, map)| data(map));
         let bpf = Self {
@@ -63,15 +61,11 @@ impl Bpf {
             program_fds: BTreeMap::new(),
             unavailable: BTreeSet::from_iter((sample_hertz == 0).then_some(SAMPLER)),
             sample_hertz,
-            map_fds: maps.map(|map| map.fd().as_fd().as_raw_fd()).collect(),
-            control: take(ebpf, "CONTROL")?,
-            targets: share(ebpf, "TARGETS")?,
-            unwind_cache: share(ebpf, "UNWIND_CACHE")?,
-            slots: Slots::new(share(ebpf, "QUICK_SLOTS")?, take(ebpf, "SLOTS")?),
+            map_fds: maps.map(|map| map.fd().as_fd().as_raw_fd()).chain([shared.fd()]).collect(),
+            shared,
+            slots: Slots(take(ebpf, "SLOTS")?),
             muted: take(ebpf, "MUTED")?,
             runtimes: take(ebpf, "RUNTIMES")?,
-            losses: share(ebpf, "LOSSES")?,
-            waker_names: share(ebpf, "WAKER_NAMES")?,
             overflow: OverflowReader::new(take(ebpf, "OVERFLOW_TOTALS")?),
             scheduler: SchedulerMaps {
                 final_times: take(ebpf, "FINAL_TIMES")?,
@@ -147,13 +141,11 @@ impl Kernel for Bpf {
     }
 
     fn set_control(&mut self, control: &Control) {
-        if let Err(error) = self.control.set(0, Plain(*control), 0) {
-            log::error!("cannot pass the setup to the probes: {error}");
-        }
+        self.shared.set_control(control);
     }
 
     fn set_traced(&self, pid: Pid, traced: bool) {
-        if let Some(word) = self.targets.words().get((pid.0 / PIDS_PER_WORD) as usize) {
+        if let Some(word) = self.shared.targets().get((pid.0 / PIDS_PER_WORD) as usize) {
             let bit = 1 << (pid.0 % PIDS_PER_WORD);
             if traced {
                 word.fetch_or(bit, SeqCst)
@@ -164,19 +156,19 @@ impl Kernel for Bpf {
     }
 
     fn is_traced(&self, pid: Pid) -> bool {
-        let word = self.targets.words().get((pid.0 / PIDS_PER_WORD) as usize);
+        let word = self.shared.targets().get((pid.0 / PIDS_PER_WORD) as usize);
         word.is_some_and(|word| word.load(Relaxed) >> (pid.0 % PIDS_PER_WORD) & 1 != 0)
     }
 
     fn traced(&self) -> Vec<Pid> {
-        let used = (0..).zip(self.targets.words()).filter(|(_, word)| word.load(Relaxed) != 0);
+        let used = (0..).zip(self.shared.targets()).filter(|(_, word)| word.load(Relaxed) != 0);
         let pids = used.flat_map(|(at, _)| at * PIDS_PER_WORD..(at + 1) * PIDS_PER_WORD);
         pids.map(Pid).filter(|&pid| self.is_traced(pid)).collect()
     }
 
     /// With all taken it evicts a hashed place at random, so that two rules cannot keep evicting each other.
     fn cache_unwind_rule(&self, last: &mut RuleIndex, chain: ChainHash, rule: UnwindRule) {
-        let word = |index: RuleIndex| &self.unwind_cache.words()[index.0 as usize];
+        let word = |index: RuleIndex| self.shared.unwind_rule(index);
         let candidates @ [_, hashed @ ..] = last.candidates(chain);
         let find = |test: &dyn Fn(UnwindRule) -> bool| {
             candidates.into_iter().find(|&it| test(UnwindRule(word(it).load(Relaxed))))
@@ -189,7 +181,9 @@ impl Kernel for Bpf {
     }
 
     fn clear_unwind_rules(&self) {
-        self.unwind_cache.words().iter().for_each(|rule| rule.store(UnwindRule::EMPTY.0, Relaxed));
+        for index in (0..UNWIND_RULES).map(RuleIndex) {
+            self.shared.unwind_rule(index).store(UnwindRule::EMPTY.0, Relaxed);
+        }
     }
 
     fn set_runtime(&mut self, pid: Pid, layout: Option<RuntimeLayout>) -> bool {
@@ -200,11 +194,11 @@ impl Kernel for Bpf {
     }
 
     fn slot(&self, tid: Tid) -> Option<Slot> {
-        self.slots.copy(tid)
+        self.slots.copy(&self.shared, tid)
     }
 
     fn remove_slot(&mut self, tid: Tid) {
-        self.slots.remove(tid);
+        self.slots.remove(&self.shared, tid);
     }
 
     fn set_muted(&mut self, tid: Tid, muted: bool) {
@@ -212,7 +206,7 @@ impl Kernel for Bpf {
     }
 
     fn losses(&self, cause: Loss) -> u64 {
-        self.losses.words().get(usize::from(cause.0)).map_or(0, |count| count.load(Relaxed))
+        self.shared.losses(cause).load(Relaxed)
     }
 
     fn take_overflow(&mut self, epoch: u32) -> Vec<Overflow> {
@@ -236,9 +230,7 @@ impl Kernel for Bpf {
     }
 
     fn waker_name(&self, pid: Pid) -> Option<String> {
-        const WORDS: usize = size_of::<WakerName>() / size_of::<u64>();
-        let words = self.waker_names.words().as_chunks::<WORDS>().0;
-        let words = words[WakerName::index(pid) as usize].each_ref().map(|it| it.load(Relaxed));
+        let words = self.shared.waker_name(pid).each_ref().map(|it| it.load(Relaxed));
         let kept: WakerName = bytemuck::must_cast(words);
         (kept.pid == pid).then(|| text::from_c_string(&kept.name))
     }
@@ -274,12 +266,4 @@ fn data(map: &Map) -> Option<&MapData> {
         }
         _ => None,
     }
-}
-
-/// The values of an array.
-fn share(ebpf: &Ebpf, name: &str) -> Result<Mapped> {
-    let map =
-        ebpf.map(name).and_then(data).with_context(|| format!("the probes have no map {name}"))?;
-    let info = map.info()?;
-    Mapped::new(map.fd().as_fd(), 0, (info.max_entries() * info.value_size()) as usize, true)
 }

@@ -10,21 +10,25 @@ pub struct Kernel {
     pub cast: Option<Cast>,
 }
 
-/// The ids by which a probe can have a `struct file` typed, and so load from it directly.
+/// The ids by which a probe can have an address typed, and so load from it directly.
 #[derive(Clone, Copy)]
 pub struct Cast {
     pub function: u32,
     pub file_type: u32,
+    pub regs_type: u32,
 }
 
 pub fn read() -> Result<Kernel> {
     let bytes = std::fs::read(BTF_PATH).context("cannot read the kernel's BTF")?;
     let btf = Btf::parse(&bytes).context("the kernel's BTF is damaged")?;
-    let ids = btf.function("bpf_rdonly_cast").zip(btf.structure("file"));
-    Ok(Kernel {
-        layout: layout(&btf)?,
-        cast: ids
-            .map(|(function, file_type)| Cast { function: function.0, file_type: file_type.0 }),
+    Ok(Kernel { layout: layout(&btf)?, cast: cast(&btf) })
+}
+
+fn cast(btf: &Btf) -> Option<Cast> {
+    Some(Cast {
+        function: btf.function("bpf_rdonly_cast")?.0,
+        file_type: btf.structure("file")?.0,
+        regs_type: btf.structure("pt_regs")?.0,
     })
 }
 

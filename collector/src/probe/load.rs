@@ -18,7 +18,7 @@ use aya::{
 };
 use collector_common::{Constants, ListedThread};
 
-use super::{layout, link::link, mapped::Plain, perf, requirements};
+use super::{layout, link::link, mapped::Plain, perf, requirements, shared::SharedMap};
 use crate::{arch, clock};
 
 const SYSTEM_CALLS: [&str; 2] = ["sys_enter", "sys_exit"];
@@ -54,9 +54,9 @@ enum Link {
 
 impl Programs {
     /// `ring_size` is a power of two.
-    pub(super) fn load(ring_size: u32) -> Result<Self> {
+    pub(super) fn load(ring_size: u32, shared: &SharedMap) -> Result<Self> {
         requirements::ensure_met()?;
-        Ok(Self(Arc::new(Mutex::new(load_object(ring_size)?))))
+        Ok(Self(Arc::new(Mutex::new(load_object(ring_size, shared)?))))
     }
 
     pub(super) fn attach_tracepoint(&self, name: &str) -> Result<Tracepoint> {
@@ -190,7 +190,7 @@ fn verify_unless_optional(name: &str, program: &mut Program, btf: &Btf) -> Resul
     Ok(())
 }
 
-fn load_object(ring_size: u32) -> Result<Ebpf> {
+fn load_object(ring_size: u32, shared: &SharedMap) -> Result<Ebpf> {
     // aya reads the kernel's BTF for the loader and keeps it to itself, so it reads it twice.
     let (kernel, btf, mut loader) = thread::scope(|scope| {
         let (kernel, btf) = (scope.spawn(layout::read), scope.spawn(Btf::from_sys_fs));
@@ -207,8 +207,10 @@ fn load_object(ring_size: u32) -> Result<Ebpf> {
         tick_nanos: clock::tick().0.try_into()?,
         pid_namespace: requirements::own_pid_namespace().unwrap_or(0),
         file_type: kernel.cast.map_or(0, |cast| cast.file_type),
+        regs_type: kernel.cast.map_or(0, |cast| cast.regs_type),
     };
-    let object = link(arch::OBJECT, &constants, kernel.cast.map(|cast| cast.function))?;
+    let object =
+        link(arch::OBJECT, &constants, shared.fd(), kernel.cast.map(|cast| cast.function))?;
     let (calls, log_level) = (Plain(*arch::calls::TABLE), log::max_level() as u8);
     let mut ebpf = loader
         .override_global("CALLS", &calls, true)

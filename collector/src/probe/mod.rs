@@ -14,6 +14,7 @@ mod perf;
 pub mod requirements;
 mod ring;
 mod scheduler;
+mod shared;
 mod slots;
 mod uprobes;
 
