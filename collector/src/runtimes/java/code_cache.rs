@@ -83,9 +83,7 @@ impl CodeCache {
             match known.filter(|it| it.compile_id().is_none_or(|it| self.is_in_place(vm, it))) {
                 Some(code) => code,
                 None => {
-                    let code = vm.memory.buffered(|memory| {
-                        self.read(Vm { memory, ..vm }, registers.ip.0, position)
-                    })?;
+                    let code = self.read(vm, registers.ip.0, position)?;
                     self.code.entry(key).insert(code).get().clone()
                 }
             };
@@ -143,6 +141,10 @@ impl CodeCache {
     }
 
     fn read(&mut self, vm: Vm<'_>, ip: u64, position: Position) -> Option<Code> {
+        vm.memory.buffered(|memory| self.decode(Vm { memory, ..vm }, ip, position))
+    }
+
+    fn decode(&mut self, vm: Vm<'_>, ip: u64, position: Position) -> Option<Code> {
         let unnamed = |step, is_outermost| JitFrame { functions: Vec::new(), step, is_outermost };
         let blob = match self.known_blob(vm, ip.wrapping_sub(1)) {
             Some(blob) => blob,
@@ -152,7 +154,10 @@ impl CodeCache {
             }
             None => match Blob::find(vm, ip.wrapping_sub(1))? {
                 Found::Interpreter => return Some(Code::Interpreter),
-                Found::Blob(blob) => blob,
+                Found::Blob(blob) => {
+                    self.blobs.extend(blob.compiled.map(|_| (blob.start, blob)));
+                    blob
+                }
             },
         };
         let offset = i32::try_from(ip.checked_sub(blob.code)?).ok()?;
@@ -164,7 +169,6 @@ impl CodeCache {
         let Some(compiled) = blob.compiled else {
             return Some(Code::Other(unnamed(step, false), None));
         };
-        self.blobs.insert(blob.start, blob);
         if compiled.deopt_handler == Some(ip) {
             let original = vm.get(blob.start, "nmethod::_orig_pc_offset")?;
             return Some(Code::Deoptimized(original, compiled.id));
