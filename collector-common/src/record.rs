@@ -12,8 +12,8 @@ code! {
         COMPACT_WAIT,
         /// A [`CompactSleep`](crate::CompactSleep).
         COMPACT_SLEEP,
-        /// A [`GilSleep`](crate::GilSleep).
-        GIL_SLEEP,
+        /// A [`FutexSleep`](crate::FutexSleep).
+        FUTEX_SLEEP,
         /// A [`Path`](crate::Path) that names a file or a pipe.
         FILE_NAME,
         /// A [`Path`](crate::Path) of code that was mapped.

@@ -6,9 +6,9 @@
 
 use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{
-    Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand, GIL_SKIPPED,
-    GilSleep, GilState, Kind, Nanos, Op, Pid, Slot, UnwindRule, Wait, WaitFlags, Waiting,
-    WakeFlags, WakeKind, mix,
+    Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand, FutexSleep,
+    GIL_SKIPPED, GilState, Nanos, Op, Pid, Slot, UnwindRule, Wait, WaitFlags, Waiting, WakeFlags,
+    WakeKind, mix,
 };
 
 use crate::{
@@ -109,7 +109,7 @@ fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> 
         return None;
     }
     let last = &slot.wait;
-    // The last such wait is as it began, if it was pushed as a `GilSleep`.
+    // The last such wait is as it began, if it was pushed by [`end`].
     if !last.call_site.lacks_frames()
         || last.blocked != Nanos(0)
         || last.generation != control().config.generation
@@ -186,18 +186,10 @@ pub fn end(slot: &mut Slot, asleep: Nanos, now: Nanos) -> bool {
     }
     wake.call_site = CallSiteId(0);
     wake.flags.set(WakeFlags::STACK_SENT, false);
-    let is_plain = wake.kind == WakeKind::THREAD
-        && wake.flags.is_empty()
-        && wake.pid == wait.pid
-        && now.since(wait.start) < LONGEST_SLEEP;
-    let pushed = is_plain
-        && ring::push_in_place(|record: &mut GilSleep| {
-            (record.kind, record.op, record.futex) = (Kind::GIL_SLEEP, wait.op, wait.futex);
-            (record.generation, record.sequence) = (wait.generation, wait.sequence);
-            (record.pid, record.tid, record.waker) = (wait.pid, wait.tid, wake.tid);
-            (record.word, record.expected) = (wait.lock().word, wait.lock().expected as u32);
-            (record.call, record.call_site) = (wait.call, wait.call_site);
-            (record.start, record.end, record.blocked) = (wait.start, now, asleep.0.max(1) as u32);
+    let pushed = FutexSleep::can_hold_wake(wake, wait.pid)
+        && now.since(wait.start) < LONGEST_SLEEP
+        && ring::push_in_place(|record: &mut FutexSleep| {
+            record.fill(wait, wake, now, Nanos(asleep.0.max(1)));
         });
     if pushed {
         slot.waiting = Waiting::NO;

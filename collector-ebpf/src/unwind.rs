@@ -152,7 +152,7 @@ fn follow_stack(
     mut memory: impl UserMemory,
 ) -> u32 {
     /// A frame's saved registers lie below its return address.
-    const CALLERS: Nearby = Nearby { below: 64, above: 440 };
+    const CALLERS: Nearby = Nearby { below: 64, above: 952 };
     let mut word = |address| memory.word(address, CALLERS);
     // The verifier wants every argument set, and the compiler does not set one that is unused.
     let link = opaque(link);

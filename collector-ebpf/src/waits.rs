@@ -2,8 +2,8 @@
 
 use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{
-    CallSiteId, Class, ClassSet, CompactSleep, CompactWait, DEEP_STACK, Kind, Loss, Nanos,
-    OverflowTotals, SHALLOW_STACK, SleepFlags, Slot, Tid, WHOLE_STACK, Wait, WaitFlags,
+    CallSiteId, Class, ClassSet, CompactSleep, CompactWait, DEEP_STACK, FutexSleep, Kind, Loss,
+    Nanos, OverflowTotals, SHALLOW_STACK, SleepFlags, Slot, Tid, WHOLE_STACK, Wait, WaitFlags,
 };
 
 use crate::{
@@ -54,6 +54,9 @@ pub extern "C" fn push_sleep(tid: u32) -> u32 {
     let pushed = slot.registered != 0
         && if plain && CompactWait::can_hold(wait) {
             push_compact(wait)
+        } else if slot.config.draining == ClassSet::EMPTY && FutexSleep::can_hold(wait) {
+            // While uprobes count calls, the agent needs whole waits to follow the holders.
+            push_in_place(|it: &mut FutexSleep| it.fill(wait, &wait.wake, wait.end, wait.blocked))
         } else {
             push_in_place(|record| *record = *wait)
         };

@@ -72,7 +72,7 @@ pub fn record(bytes: &[u8]) {
         Ok(Event::CpuSample(event)) => assert!(event.stack.bytes.len() < bytes.len()),
         Ok(Event::WakerStack(event)) => assert!(event.stack.bytes.len() < bytes.len()),
         Ok(Event::Sleep(it)) => assert_eq!(it.expand().wait().times, it.wait().repeat().times),
-        Ok(Event::Gil(it)) => assert_eq!(it.expand().wait().times, it.repeat().times),
+        Ok(Event::FutexSleep(it)) => assert_eq!(it.expand().wait().times, it.repeat().times),
         Ok(Event::Context(context, frames)) => assert_eq!(frames.len(), usize::from(context.count)),
         Ok(
             Event::Goroutine(_)

@@ -12,7 +12,7 @@ use super::{components::Components, cost::CostMeter, in_progress, ticker::Ticker
 use crate::{
     component::{Annotator as _, Context},
     control::{Attacher, Reply, SkipRecovery},
-    event::{CompactEvent, CompactSleep, Event, GilSleep, WaitEvent},
+    event::{CompactEvent, CompactSleep, Event, FutexSleep, WaitEvent},
     probe::{Kernel, Ring},
     sources::{edges::PendingId, requests, scheduler},
     store::{Counter, Edit, GraphCopy, Store, Tick},
@@ -242,7 +242,7 @@ impl Collector {
     }
 
     #[inline(always)]
-    fn take_gil_sleep(&mut self, sleep: GilSleep<'_>) {
+    fn take_futex_sleep(&mut self, sleep: FutexSleep<'_>) {
         let (tid, repeat) = (sleep.tid(), sleep.repeat());
         let Components { locks, edges, .. } = &mut self.components;
         locks.moved_on(&mut self.cx, tid);
@@ -250,17 +250,17 @@ impl Collector {
             Some((edge, waker))
                 if self.cx.writer.record_again(sleep.source_key(), &repeat, Some(waker)) =>
             {
-                edges.repeat(edge, &repeat, 0)
+                edges.repeat(edge, &repeat, sleep.skipped())
             }
-            _ => self.take_first_gil_sleep(sleep),
+            _ => self.take_first_futex_sleep(sleep),
         }
     }
 
     #[inline(never)]
-    fn take_first_gil_sleep(&mut self, sleep: GilSleep<'_>) {
-        let WaitEvent::Lock(event) = sleep.expand() else { return };
-        self.ensure_thread(event.wait.pid, event.wait.tid);
-        if let Some((aggregate, edge)) = self.components.take_gil_sleep(&mut self.cx, &event) {
+    fn take_first_futex_sleep(&mut self, sleep: FutexSleep<'_>) {
+        let event = sleep.expand();
+        self.ensure_thread(event.wait().pid, event.wait().tid);
+        if let Some((aggregate, Some(edge))) = self.components.take_wait(&mut self.cx, &event) {
             self.cx.writer.add_source_key(sleep.source_key(), aggregate);
             self.components.edges.add_compact_key(sleep.key(), edge);
         }
@@ -271,7 +271,7 @@ impl Collector {
         match Event::decode(record) {
             Ok(Event::Compact(compact)) => _ = self.take_compact(compact, &compact.expand()),
             Ok(Event::Sleep(sleep)) => self.take_sleep(sleep),
-            Ok(Event::Gil(sleep)) => self.take_gil_sleep(sleep),
+            Ok(Event::FutexSleep(sleep)) => self.take_futex_sleep(sleep),
             Ok(Event::Wait(event)) => {
                 self.ensure_thread(event.wait().pid, event.wait().tid);
                 self.components.take_wait(&mut self.cx, &event);

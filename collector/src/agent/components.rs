@@ -9,7 +9,7 @@ use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, TaskChange, TaskListener},
     control::{Attacher, ProbeControl},
     event::{
-        CodeMapping, CpuSample, FunctionEvent, LockEvent, ObjectName, Wait, WaitEvent, WakerSite,
+        CodeMapping, CpuSample, FunctionEvent, ObjectName, Wait, WaitEvent, WakerSite,
     },
     instrument::Tier,
     object_names::ObjectNames,
@@ -23,7 +23,7 @@ use crate::{
         syscalls::{self, Sleepers, Taken},
     },
     stacks::{self, Stacks},
-    store::{AggregateId, EventId, Handle, Hint, IoObject, KernelFunctionId, Subject},
+    store::{AggregateId, EventId, Handle, IoObject, KernelFunctionId},
     tasks,
 };
 
@@ -89,17 +89,20 @@ impl Components {
         }
         match event {
             WaitEvent::Lock(event) => {
-                let (origin, observed) = self.locks.take(cx, &mut self.annotators, event);
-                self.scheduler.follow_wait(&event.wait, &origin);
+                let locks::Taken { origin, observed, aggregate } =
+                    self.locks.take(cx, &mut self.annotators, event);
+                let is_corrected = self.scheduler.follow_wait(&event.wait, &origin);
                 let hint = locks::hint(event, &origin);
-                self.edges.take_futex_wait(
+                let edge = self.edges.take_futex_wait(
                     cx,
                     &self.annotators,
                     &event.wait,
                     observed?,
                     (hint, origin.meaning),
                 );
-                None
+                // A repeat always has its times.
+                let is_timed = observed?.0.times.is_some();
+                Some((aggregate.filter(|_| is_timed && !is_corrected)?, edge))
             }
             WaitEvent::Syscall(event) => {
                 // These two can come between the futex calls of one acquisition.
@@ -121,26 +124,6 @@ impl Components {
                 Some((aggregate.filter(|_| !is_probed && !is_client)?, edge))
             }
         }
-    }
-
-    /// As [`Components::take_wait`].
-    pub fn take_gil_sleep(
-        &mut self,
-        cx: &mut Context,
-        event: &LockEvent<'_>,
-    ) -> Option<(AggregateId, PendingId)> {
-        let site = self.annotators.call_site(cx, &event.wait);
-        let (observed, lock) = self.locks.observe_alone(cx, &mut self.annotators, event, site)?;
-        let aggregate = cx.writer.record(&observed, Subject::Lock(lock));
-        let edge = self.edges.take_futex_wait(
-            cx,
-            &self.annotators,
-            &event.wait,
-            (observed, lock),
-            (Hint::None, site.origin.meaning),
-        );
-        // A repeat always has its times.
-        aggregate.zip(edge).filter(|_| observed.times.is_some())
     }
 
     /// Call after the scheduler source has read any times.

@@ -1,7 +1,7 @@
 //! The ring buffer's records as typed events. Nothing else reads a record's flags or unions.
 
 mod compact;
-mod gil;
+mod futex_sleep;
 mod names;
 mod stack;
 mod task;
@@ -18,7 +18,7 @@ use collector_common::{
 
 pub use self::{
     compact::{CompactEvent, CompactSleep, SleepKey},
-    gil::GilSleep,
+    futex_sleep::FutexSleep,
     names::{CodeKind, CodeMapping, ObjectName},
     stack::{CpuSample, SleepStack, WakerStack},
     task::{TaskEvent, TaskEventKind},
@@ -32,7 +32,7 @@ pub use self::{
 pub enum Event<'a> {
     Compact(CompactEvent<'a>),
     Sleep(CompactSleep<'a>),
-    Gil(GilSleep<'a>),
+    FutexSleep(FutexSleep<'a>),
     Wait(WaitEvent<'a>),
     Function(FunctionEvent<'a>),
     Name(ObjectName),
@@ -89,7 +89,7 @@ impl<'a> Event<'a> {
                 let sleep = split::<wire::CompactSleep>(bytes)?.0;
                 Self::Sleep(CompactSleep(sleep))
             }
-            Kind::GIL_SLEEP => Self::Gil(GilSleep(split(bytes)?.0)),
+            Kind::FUTEX_SLEEP => Self::FutexSleep(FutexSleep(split(bytes)?.0)),
             Kind::WAIT => {
                 let (wait, stack) = split::<wire::Wait>(bytes)?;
                 Self::Wait(WaitEvent::finished(wait, stack.get(..wait.stack_len.into())?))

@@ -13,7 +13,7 @@ use crate::{
     event::LockEvent,
     instrument::SynchKind,
     process::LockKind,
-    store::{Observed, Outcome, Subject, ThreadId, Writer},
+    store::{AggregateId, Observed, Outcome, Subject, ThreadId, Writer},
 };
 
 #[derive(Clone, Copy)]
@@ -94,7 +94,7 @@ impl Acquisitions {
         event: &LockEvent<'_>,
         piece: Option<Observed>,
         lock: Lock,
-    ) {
+    ) -> Option<AggregateId> {
         let joined = piece.and_then(|piece| self.joined(event, piece, &lock));
         if joined.is_some() {
             self.0.remove(&event.wait.tid);
@@ -103,14 +103,13 @@ impl Acquisitions {
         }
         // If the uprobe's record did not fit in the ring, the overflow totals have counted it.
         let continued = event.is_counted();
-        let Some(observed) = joined.or(piece.map(|piece| Observed { continued, ..piece })) else {
-            return;
-        };
+        let observed = joined.or(piece.map(|piece| Observed { continued, ..piece }))?;
         if may_continue(&lock, observed.outcome) {
             let acquisition = Acquisition { observed, lock, chain: event.chain, recorded: false };
             self.0.insert(event.wait.tid, acquisition);
+            None
         } else {
-            writer.record(&observed, Subject::Lock(lock.address));
+            writer.record(&observed, Subject::Lock(lock.address))
         }
     }
 

@@ -23,7 +23,7 @@ use crate::{
     event::LockEvent,
     instrument::{Family, InstrumentId, Probe, SynchKind},
     process::{LockKind, ModuleId, Origin},
-    store::{Counter, Hint, InProgress, LockId, Observed, Outcome, Subject, Writer},
+    store::{AggregateId, Counter, Hint, InProgress, LockId, Observed, Outcome, Subject, Writer},
 };
 
 pub const DECLARATION: Declaration = Declaration {
@@ -70,19 +70,28 @@ pub fn hint(event: &LockEvent<'_>, origin: &Origin) -> Hint {
     if is_contended { Hint::Contended } else { Hint::None }
 }
 
+#[derive(Default)]
+pub struct Taken {
+    /// What the wait's frames say of it.
+    pub origin: Origin,
+    /// With its lock, if it is enabled.
+    pub observed: Option<(Observed, Address)>,
+    /// See [`Writer::record`].
+    pub aggregate: Option<AggregateId>,
+}
+
 impl Locks {
-    /// Returns what the wait's frames say of it, and the wait with its lock if it is enabled.
     pub fn take(
         &mut self,
         cx: &mut Context,
         annotator: &mut impl Annotator,
         event: &LockEvent<'_>,
-    ) -> (Origin, Option<(Observed, Address)>) {
+    ) -> Taken {
         let (tid, is_release) = (event.wait.tid, event.wait.is_release);
         if event.wait.op == Op::UNLOCK {
             self.moved_on(cx, tid);
             self.holds.follow(cx, event, None, &Lock::identify(event, &Origin::default()));
-            return (Origin::default(), None);
+            return Taken::default();
         }
         let site = annotator.call_site(cx, &event.wait);
         let (mut observed, lock) = self.observe(cx, annotator, event, site);
@@ -94,14 +103,15 @@ impl Locks {
             self.moved_on(cx, tid);
         }
         self.holds.follow(cx, event, observed.as_ref().filter(|_| !is_release), &lock);
-        match (observed, lock.kind) {
+        let aggregate = match (observed, lock.kind) {
             _ if !is_release => self.acquisitions.take(&mut cx.writer, event, observed, lock),
             (Some(Observed { instrument, op: Op::DESTROY, .. }), LockKind::Object(kind)) => {
                 cx.writer.destroy(tid, LockId { kind, instrument, address: lock.address });
+                None
             }
-            _ => {}
-        }
-        (site.origin, observed.map(|it| (it, lock.address)))
+            _ => None,
+        };
+        Taken { origin: site.origin, observed: observed.map(|it| (it, lock.address)), aggregate }
     }
 
     /// The thread has done something else, so its last acquisition is complete.

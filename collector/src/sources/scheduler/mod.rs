@@ -75,16 +75,19 @@ impl Scheduler {
     }
 
     /// Until the probes know its call site, a futex wait is blocked to them, and a poll idle.
+    /// True if this one needed a correction.
     #[inline]
-    pub fn follow_wait(&mut self, wait: &Wait<'_>, origin: &Origin) {
+    pub fn follow_wait(&mut self, wait: &Wait<'_>, origin: &Origin) -> bool {
         let (was_idle, is_idle) = (wait.is_counted_idle, origin.is_idle_in(wait.class));
-        if was_idle != is_idle && (was_idle || wait.class == Class::FUTEX) {
+        let is_wrong = was_idle != is_idle && (was_idle || wait.class == Class::FUTEX);
+        if is_wrong {
             self.corrections.entry(wait.tid).or_default().add(Correction::of(
                 was_idle,
                 is_idle,
                 wait.blocked,
             ));
         }
+        is_wrong
     }
 
     /// The times of a thread that is awake, from the ring.
