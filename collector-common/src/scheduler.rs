@@ -127,6 +127,24 @@ pub struct Contention {
     pub name: [u8; TASK_COMM_LEN],
 }
 
+/// One CPU's total for a [`Contention`], which the probes find with no look-up. On a collision the
+/// time goes into a hash map.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct QuickContention {
+    /// Its first word is [`QuickContention::FREE`] or [`QuickContention::CLAIMED`] until it is whole.
+    pub key: [u64; size_of::<Contention>() / size_of::<u64>()],
+    pub total: u64,
+    /// Up to a cache line.
+    pub padding: [u64; 4],
+}
+
+impl QuickContention {
+    pub const COUNT: u32 = 256;
+    pub const FREE: u64 = 0;
+    pub const CLAIMED: u64 = u64::MAX;
+}
+
 /// A shorter wait for a CPU is mostly the wake-up itself, and is not put down to a contender.
 pub const SHORTEST_CONTENTION: Nanos = Nanos(100_000);
 

@@ -5,7 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{CACHE_LINE, Control, Loss, QuickSlot, UNWIND_RULES, WakerName};
+use crate::{CACHE_LINE, Control, Loss, QuickContention, QuickSlot, UNWIND_RULES, WakerName};
 
 /// A bit for each pid that Linux can give.
 pub const TARGET_WORDS: u32 = (1 << 22) / u64::BITS;
@@ -18,6 +18,7 @@ pub struct Shared {
     pub padding: [u8; CACHE_LINE - size_of::<Control>() % CACHE_LINE],
     pub targets: [u64; TARGET_WORDS as usize],
     pub quick_slots: [QuickSlot; QuickSlot::COUNT as usize],
+    pub contention: [QuickContention; QuickContention::COUNT as usize],
     /// Each is an [`UnwindRule`](crate::UnwindRule).
     pub unwind_cache: [u64; UNWIND_RULES as usize],
     pub waker_names: [WakerName; WakerName::COUNT as usize],

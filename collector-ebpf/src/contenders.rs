@@ -5,14 +5,16 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST},
+    helpers::generated,
     macros::map,
     maps::{HashMap, PerCpuArray},
 };
-use collector_common::{Contention, Loss, Nanos, Pid};
+use collector_common::{Contention, Loss, Nanos, Pid, QuickContention, mix};
 
 use crate::{
-    kernel::{Pointer, add, field, fresh, offset, opaque},
-    maps::{borrow, lose},
+    arch::store_fence,
+    kernel::{Pointer, add, exchange, field, fresh, offset, opaque},
+    maps::{borrow, lose, shared},
     task::Task,
 };
 
@@ -170,7 +172,7 @@ extern "C" fn blame_entry(waiter: u32, age: u64, from: u64) -> u32 {
     };
     let name = bytemuck::must_cast(entry.name);
     let key = Contention { waiter: Pid(waiter), contender: entry.pid, name };
-    if let Some(total) = borrow(CONTENTION.get_ptr_mut(key)) {
+    if let Some(total) = quick_total(key).or_else(|| borrow(CONTENTION.get_ptr_mut(key))) {
         add(total, time);
         return 0;
     }
@@ -180,4 +182,24 @@ extern "C" fn blame_entry(waiter: u32, age: u64, from: u64) -> u32 {
         None => lose(Loss::CONTENDER),
     }
     0
+}
+
+/// `None` if another key has its place.
+#[inline(always)]
+fn quick_total(key: Contention) -> Option<&'static mut u64> {
+    let words: [u64; 3] = bytemuck::must_cast(key);
+    let [pids, name @ ..] = words;
+    // SAFETY: the helper has no preconditions.
+    let cpu = unsafe { generated::bpf_get_smp_processor_id() };
+    let index = mix(cpu.into(), pids) as u32 % QuickContention::COUNT;
+    let quick = &mut shared().contention[index as usize];
+    if fresh(&quick.key[0]) == QuickContention::FREE
+        && exchange(&mut quick.key[0], QuickContention::FREE, QuickContention::CLAIMED)
+    {
+        (quick.key[1], quick.key[2], quick.total) = (name[0], name[1], 0);
+        store_fence(&mut quick.total);
+        quick.key[0] = pids;
+    }
+    let differs = (0..words.len()).fold(0, |bits, at| bits | fresh(&quick.key[at]) ^ words[at]);
+    (differs == 0).then_some(&mut quick.total)
 }

@@ -72,7 +72,7 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
 
 #[inline(always)]
 fn classify(wait: &mut Wait, task: Task) {
-    wait.call = CallNumber(Regs::of(task).call_number() as u16);
+    wait.call = CallNumber(Regs::of_current(task).call_number() as u16);
     unwind::find_call_site(wait, Some(Scratch::SWITCH));
     let is_idle = wait.class.is_idle() && !wait.call_site.is_blocked()
         || wait.class == Class::FUTEX && wait.call_site.is_idle();

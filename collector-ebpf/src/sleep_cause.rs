@@ -43,7 +43,7 @@ extern "C" fn describe_other() -> u64 {
 /// `None` unless a row of the table of calls covers the sleep.
 #[inline(always)]
 fn of_call(task: Task) -> Option<Decoded> {
-    let regs = Regs::of(task);
+    let regs = Regs::of_current(task);
     let number = regs.call_number();
     if !regs.is_from_call()
         || !regs.is_unfinished()

@@ -8,9 +8,7 @@ use collector_common::{Class, GoroutineEvent, Pid, Tid, Token};
 use crate::{
     component::{Annotator, CallSite, Code, Context, Declaration, TaskChange, TaskListener},
     control::{Attacher, ProbeControl},
-    event::{
-        CodeMapping, CpuSample, FunctionEvent, ObjectName, Wait, WaitEvent, WakerSite,
-    },
+    event::{CodeMapping, CpuSample, FunctionEvent, ObjectName, Wait, WaitEvent, WakerSite},
     instrument::Tier,
     object_names::ObjectNames,
     sources::{

@@ -222,7 +222,7 @@ impl Kernel for Bpf {
     }
 
     fn take_contention(&mut self) -> Vec<(Contention, Nanos)> {
-        self.scheduler.take_contention()
+        self.scheduler.take_contention(&self.shared)
     }
 
     fn kernel_symbol(&self, address: KernelAddress) -> Option<String> {

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context as _, Result};
 use aya::maps::{Array, IterableMap as _, MapData};
 use collector_common::{
-    Control, Loss, Pid, QuickSlot, RuleIndex, Shared, TARGET_WORDS, Tid, WakerName,
+    Control, Loss, Pid, QuickContention, QuickSlot, RuleIndex, Shared, TARGET_WORDS, Tid, WakerName,
 };
 
 use super::mapped::{Mapped, Plain};
@@ -53,6 +53,10 @@ impl SharedMap {
     /// The first word is its owner.
     pub fn quick_slot(&self, tid: Tid) -> &Words<{ size_of::<QuickSlot>() / WORD }> {
         self.element(offset_of!(Shared, quick_slots), QuickSlot::index(tid))
+    }
+
+    pub fn contention(&self, index: u32) -> &Words<{ size_of::<QuickContention>() / WORD }> {
+        self.element(offset_of!(Shared, contention), index)
     }
 
     pub fn unwind_rule(&self, index: RuleIndex) -> &AtomicU64 {

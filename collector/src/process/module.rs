@@ -139,11 +139,6 @@ impl Module {
         self.lines().map(|lines| lines.at(address)).or_else(by_go).unwrap_or_default()
     }
 
-    /// Whether the code at `address` is where a thread begins.
-    pub fn is_outermost(&self, address: u64) -> bool {
-        self.unwind().is_outermost(address)
-    }
-
     pub fn is_musl(&self) -> bool {
         self.name.starts_with("ld-musl") || self.name.starts_with("libc.musl")
     }

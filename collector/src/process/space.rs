@@ -228,8 +228,7 @@ impl AddressSpace {
                 None => break,
             };
             let Some(step) = step else {
-                trace.is_cut =
-                    !self.locate(ip).is_some_and(|(it, at)| it.unwind().is_outermost(at));
+                trace.is_cut = !self.is_outermost(ip);
                 break;
             };
             let Some(next) = step.after(previous).take(registers, stack) else { break };
@@ -242,6 +241,11 @@ impl AddressSpace {
     /// `None` in code that has no file.
     pub fn step_at(&mut self, ip: Address) -> Option<(Option<Step>, bool)> {
         self.frame(ip).map(|it| (it.step, matches!(it.role, Role::Caller | Role::Generic)))
+    }
+
+    /// Whether a thread begins at `ip`.
+    pub fn is_outermost(&mut self, ip: Address) -> bool {
+        self.frame(ip).is_some_and(|it| it.is_outermost)
     }
 
     pub fn function_name(&self, ip: Address) -> Option<String> {

@@ -31,6 +31,8 @@ pub enum Role {
 pub struct Frame {
     pub role: Role,
     pub step: Option<Step>,
+    /// A thread begins here.
+    pub is_outermost: bool,
     pub purpose: Option<Purpose>,
     pub mutex_sleep: bool,
     pub cond_wrefs: Option<u64>,
@@ -48,9 +50,11 @@ impl Frame {
         let is_clone = module.is_libc() && glibc.is_some() && function.is_none();
         let guess =
             module.is_go().then_some(Step::FRAME_POINTER).or(is_clone.then_some(Step::LEAF));
+        let step = module.unwind().step(address).or(guess);
         Self {
             role: if purpose.is_some() { Role::Libc } else { Role::of(module, address, libc) },
-            step: module.unwind().step(address).or(guess),
+            step,
+            is_outermost: step.is_none() && module.unwind().is_outermost(address),
             purpose,
             mutex_sleep: function.is_some_and(|(glibc, start)| glibc.is_mutex_sleep(start)),
             cond_wrefs: glibc.and_then(|glibc| glibc.cond_wrefs),
