@@ -110,8 +110,7 @@ fn futex(
     }
     slot.chain_word = Address(word);
     futex_arguments(wait, command, word, value, timeout);
-    // Only semaphores and conditions wait on a zero, and they have no owner to read.
-    if value as u32 == 0 && command != FutexCommand::LOCK_PI {
+    if is_ownerless(command, value) {
         clear_lock_memory(wait);
     } else {
         wait.lock_mut().memory = read_user(word).0;
@@ -120,6 +119,12 @@ fn futex(
         within::join_counted_call(slot);
     }
     Some(())
+}
+
+/// Only semaphores and conditions wait on a zero, and they have no owner to read.
+#[inline(always)]
+pub fn is_ownerless(command: FutexCommand, value: u64) -> bool {
+    value as u32 == 0 && command != FutexCommand::LOCK_PI
 }
 
 #[inline(always)]
@@ -252,7 +257,7 @@ fn on_descriptor(task: Task, slot: &mut Slot, scratch: Scratch) -> bool {
 #[inline(never)]
 fn on_mapping(slot: &mut Slot, address: u64, scratch: Scratch) {
     let mut object = Object::new(vma::file_at(address), -1, scratch);
-    if object.identify_seldom(slot.config.enabled, false) {
+    if object.identify(slot.config.enabled, false) {
         (slot.wait.io_mut().object, slot.wait.class) = (object.token, object.class);
     }
 }
@@ -262,7 +267,7 @@ fn on_mapping(slot: &mut Slot, address: u64, scratch: Scratch) {
 fn with_source(slot: &mut Slot, fd: i32, scratch: Scratch) -> bool {
     let wait = &mut slot.wait;
     let mut source = Object::behind(Task::current(), fd, scratch);
-    if !source.identify_seldom(slot.config.enabled, false) {
+    if !source.identify(slot.config.enabled, false) {
         return false;
     }
     wait.io_mut().far_end = source.token;
@@ -285,7 +290,7 @@ fn with_source(slot: &mut Slot, fd: i32, scratch: Scratch) -> bool {
 fn on_other_descriptor(slot: &mut Slot, fd: i32, scratch: Scratch) {
     if slot.config.enabled.contains(slot.wait.class) {
         let mut object = Object::behind(Task::current(), fd, scratch);
-        object.identify_seldom(ClassSet::DESCRIPTORS, false);
+        object.identify(ClassSet::DESCRIPTORS, false);
         slot.wait.io_mut().object = object.token;
     }
 }

@@ -12,11 +12,11 @@ use collector_common::{
 };
 
 use crate::{
-    arch::{Regs, SYS_FUTEX, is_32_bit_call, store_fence},
+    arch::{Regs, SYS_FUTEX, store_fence},
     decode,
     kernel::barrier,
     maps::{borrow, control},
-    ring, slot,
+    ring, sleep_cause, slot,
     task::Task,
 };
 
@@ -94,10 +94,8 @@ pub fn begin_skipped(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> boo
 fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> {
     let follows_timeout =
         core::mem::replace(&mut slot.gil, GilState::NOT_WAITING) == GilState::TIMED_OUT;
-    let is_in_futex = regs.call_number() == SYS_FUTEX
-        && regs.is_unfinished()
-        && !is_32_bit_call(task, SYS_FUTEX)
-        && !task.is_stopped();
+    let is_in_futex =
+        regs.call_number() == SYS_FUTEX && sleep_cause::is_in_call(task, regs, SYS_FUTEX);
     if follows_timeout || !is_in_futex {
         return None;
     }

@@ -54,7 +54,7 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
     }
     let (frame, then) = (regs.frame(), &slot.wait.registers);
     if !(ends_at_exit(slot) && frame.ip == then.ip && frame.sp == then.sp) {
-        begin_wait(now.0, sleep_cause::describe() == Decoded::Enabled);
+        begin_wait(now.0, sleep_cause::describe(slot, task, regs) == Decoded::Enabled);
         barrier();
     } else if slot.wait.blocked == Nanos(0) {
         classify(&mut slot.wait, task);

@@ -1,9 +1,11 @@
 //! Reads what the current thread is falling asleep in from its saved registers.
 
-use collector_common::{Address, Class, ClassSet, Loss, Op, Operand, Shape, Slot, WaitFlags};
+use collector_common::{
+    Address, Class, ClassSet, FutexCommand, Loss, Op, Operand, Shape, Slot, WaitFlags,
+};
 
 use crate::{
-    arch::{Regs, is_32_bit_call},
+    arch::{Regs, SYS_FUTEX, is_32_bit_call},
     decode::{self, Decoded},
     kernel::{opaque, put},
     maps::{self, control, lose},
@@ -19,7 +21,10 @@ const NO_CLASS: u64 = 2;
 
 /// Fills in the wait in the thread's slot.
 #[inline(always)]
-pub fn describe() -> Decoded {
+pub fn describe(slot: &mut Slot, task: Task, regs: Regs) -> Decoded {
+    if describe_from_registers(slot, task, regs) {
+        return decode::apply_flags(slot);
+    }
     let found = match opaque(describe_call()) {
         NO_CLASS => opaque(describe_other()),
         found => found,
@@ -40,16 +45,40 @@ extern "C" fn describe_other() -> u64 {
     slot::find(task.tid()).map_or(Decoded::Disabled, |slot| of_other(slot, task)) as u64
 }
 
+/// Whether the thread sleeps in the call that its registers show.
+#[inline(always)]
+pub fn is_in_call(task: Task, regs: Regs, number: u64) -> bool {
+    regs.is_unfinished() && !is_32_bit_call(task, number) && !task.is_stopped()
+}
+
+/// The fast path: a poll, a sleep or a condition needs no memory read. False for any other call.
+#[inline(always)]
+fn describe_from_registers(slot: &mut Slot, task: Task, regs: Regs) -> bool {
+    let (number, command) = (regs.call_number(), FutexCommand::from_op(regs.arg(1)));
+    let call = maps::call(number);
+    let is_futex = number == SYS_FUTEX
+        && command != FutexCommand::NONE
+        && decode::is_ownerless(command, regs.arg(2))
+        && !slot.call.flags.contains(WaitFlags::COUNTED);
+    if !((is_futex || call.shape == Shape::PLAIN) && is_in_call(task, regs, number)) {
+        return false;
+    }
+    slot::prepare(slot, task.pid(), task.tid(), regs, call.class, call.op);
+    put(&mut slot.chain_word, [0]);
+    if is_futex {
+        slot.wait.chain = slot.wait.sequence;
+        decode::futex_arguments(&mut slot.wait, command, regs.arg(0), regs.arg(2), regs.arg(3));
+        decode::clear_lock_memory(&mut slot.wait);
+    }
+    true
+}
+
 /// `None` unless a row of the table of calls covers the sleep.
 #[inline(always)]
 fn of_call(task: Task) -> Option<Decoded> {
     let regs = Regs::of_current(task);
     let number = regs.call_number();
-    if !regs.is_from_call()
-        || !regs.is_unfinished()
-        || is_32_bit_call(task, number)
-        || task.is_stopped()
-    {
+    if !(regs.is_from_call() && is_in_call(task, regs, number)) {
         return None;
     }
     let (slot, call) = (slot::find(task.tid())?, decode::row(task, regs, number));
