@@ -72,6 +72,36 @@ fn every_sleep_that_the_kernel_counts_has_an_edge() {
     }
 }
 
+/// The agent adds most of these to the totals of an earlier one.
+#[test]
+fn repeated_sleeps_on_one_semaphore_keep_their_own_wakers_and_lines() {
+    let lab = lab!("cc");
+    let program = lab.compile("relay", &["-g", "-Wl,-z,now"]);
+    let (output, tables) = lab.run(&["--light", "--quiet"], &[&program]);
+    let printed = text(&output.stdout);
+    let sum = |rows: &str| {
+        tables.number(&format!(
+            "SELECT coalesce(sum(COUNT_STAR), 0) FROM wait_edges WHERE EVENT_NAME LIKE '%/baton' AND {rows}"
+        ))
+    };
+    let (mut all, unknown) = (0, sum("WAKING_NAME IS NULL"));
+    for (name, slept) in ["often", "seldom"].into_iter().zip(printed.split_whitespace()) {
+        let slept: i64 = slept.parse().unwrap();
+        let counted = sum(&format!("WAKING_NAME = '{name}'"));
+        assert!((slept - unknown..=slept).contains(&counted), "{name}: {counted} of {slept}");
+        all += slept;
+    }
+    assert!(unknown < all / 20, "{unknown} of {all}");
+    assert_rows!(
+        tables,
+        "SELECT COUNT_STAR FROM events_waits_summary_global_by_event_name WHERE EVENT_NAME LIKE '%/baton'",
+        [[all]]
+    );
+    let [odd, even] =
+        ["odd", "even"].map(|it| sum(&format!("WAKING_SOURCE = '{}'", site("relay.c", it))));
+    assert!(odd > even / 2 && even > odd / 2, "{odd} and {even}");
+}
+
 #[test]
 fn sampled_wakers_blame_the_release_that_held_the_lock_for_most_of_the_time() {
     let lab = lab!("cc");
