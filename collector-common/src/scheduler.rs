@@ -95,7 +95,8 @@ pub struct LastSeen {
     pub fault: Address,
     pub fault_ip: Address,
     pub uid: Uid,
-    pub padding: u32,
+    /// The sequence number of its last long sleep whose stack went ahead.
+    pub long_sleep: u32,
 }
 
 /// A thread's times at one moment: its end, its `exec`, or the end of its first sleep. If those at

@@ -192,6 +192,9 @@ pub fn end(slot: &mut Slot, task: Option<Task>, asleep: Nanos, now: Nanos) {
     }
     let is_long = is_timed && now.since(wait.start) >= threshold;
     wait.flags.set(WaitFlags::WHOLE_STACK, is_long);
+    if is_long && wait.sleep.contains(SleepFlags::STACK_SENT) {
+        slot.last_seen.long_sleep = wait.sequence;
+    }
     // Other CPUs read the count, so it is written only when it changes.
     let is_outlier =
         wait.sleep.contains(SleepFlags::IDLE) && !wait.sleep.contains(SleepFlags::STACK_SENT);

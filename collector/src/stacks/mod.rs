@@ -60,6 +60,12 @@ struct Ahead {
     calls: Calls,
 }
 
+/// Whether the sleep with this number, whose stack went ahead, is known to have ended short.
+fn was_short(slot: &wire::Slot, sequence: u32) -> bool {
+    let age = slot.wait.sequence.wrapping_sub(sequence);
+    age != 0 && age < slot.wait.sequence.wrapping_sub(slot.last_seen.long_sleep)
+}
+
 impl Stacks {
     /// With `keeps_copies`, every wait comes with its stack, and no unwind rules are cached.
     pub fn new(store: &Arc<Store>, keeps_copies: bool) -> Self {
@@ -171,9 +177,19 @@ impl Stacks {
 
     /// It is unwound at once, so that a long sleep keeps no copy alive.
     pub fn take_sleep_stack(&mut self, cx: &mut Context, event: &SleepStack<'_>) {
+        let StackSample { pid, tid, .. } = event.stack;
+        // Most of these copies turn out not to be needed.
+        if self.call_sites.cached(&event.stack).is_some()
+            && cx.slot(tid).is_some_and(|it| was_short(&it, event.sequence))
+        {
+            if let Some(space) = self.spaces.get_mut(pid) {
+                self.runtimes.name_thread(cx, space, tid, Some(&event.stack));
+            }
+            return;
+        }
         let site = self.call_site(cx, &event.stack);
         if let Some(calls) = self.calls(cx, &event.stack) {
-            self.ahead.insert(event.stack.tid, Ahead { sequence: event.sequence, site, calls });
+            self.ahead.insert(tid, Ahead { sequence: event.sequence, site, calls });
         }
     }
 
@@ -268,6 +284,21 @@ impl TaskListener for Stacks {
             // A lost mapping may have replaced the code that a rule was made for.
             TaskChange::RecordsLost => cx.kernel.clear_unwind_rules(),
             _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_ended_sleep_after_the_last_long_one_is_known_to_be_short() {
+        for first in [0, 100, u32::MAX - 2] {
+            let mut slot: wire::Slot = bytemuck::Zeroable::zeroed();
+            (slot.last_seen.long_sleep, slot.wait.sequence) = (first + 1, first.wrapping_add(4));
+            let known = [0, 1, 2, 3, 4, 5].map(|it| was_short(&slot, first.wrapping_add(it)));
+            assert_eq!(known, [false, false, true, true, false, false]);
         }
     }
 }
