@@ -15,7 +15,7 @@ use crate::{
     event::{CompactEvent, CompactSleep, Event, FutexSleep, WaitEvent},
     probe::{Kernel, Ring},
     sources::{edges::PendingId, requests, scheduler},
-    store::{Counter, Edit, GraphCopy, Store, Tick},
+    store::{Counter, Edit, GraphCopy, SourceKey, Store, Tick},
     tasks::{Registry, Scope, Tracker},
 };
 
@@ -215,14 +215,10 @@ impl Collector {
 
     /// Returns the edge that it joined, if another like it need only be added there.
     #[inline(never)]
-    fn take_compact(
-        &mut self,
-        compact: CompactEvent<'_>,
-        event: &WaitEvent<'_>,
-    ) -> Option<PendingId> {
+    fn take_compact(&mut self, key: SourceKey, event: &WaitEvent<'_>) -> Option<PendingId> {
         self.ensure_thread(event.wait().pid, event.wait().tid);
         let (aggregate, edge) = self.components.take_wait(&mut self.cx, event)?;
-        self.cx.writer.add_source_key(compact.key(), aggregate);
+        self.cx.writer.add_source_key(key, aggregate);
         edge
     }
 
@@ -234,7 +230,7 @@ impl Collector {
                 self.components.edges.repeat(edge, &wait.repeat(), sleep.skipped())
             }
             _ => {
-                if let Some(edge) = self.take_compact(wait, &sleep.expand()) {
+                if let Some(edge) = self.take_compact(wait.key(), &sleep.expand()) {
                     self.components.edges.add_compact_key(key, edge);
                 }
             }
@@ -252,24 +248,18 @@ impl Collector {
             {
                 edges.repeat(edge, &repeat, sleep.skipped())
             }
-            _ => self.take_first_futex_sleep(sleep),
-        }
-    }
-
-    #[inline(never)]
-    fn take_first_futex_sleep(&mut self, sleep: FutexSleep<'_>) {
-        let event = sleep.expand();
-        self.ensure_thread(event.wait().pid, event.wait().tid);
-        if let Some((aggregate, Some(edge))) = self.components.take_wait(&mut self.cx, &event) {
-            self.cx.writer.add_source_key(sleep.source_key(), aggregate);
-            self.components.edges.add_compact_key(sleep.key(), edge);
+            _ => {
+                if let Some(edge) = self.take_compact(sleep.source_key(), &sleep.expand()) {
+                    self.components.edges.add_compact_key(sleep.key(), edge);
+                }
+            }
         }
     }
 
     #[inline(never)]
     fn take(&mut self, record: &[u8]) {
         match Event::decode(record) {
-            Ok(Event::Compact(compact)) => _ = self.take_compact(compact, &compact.expand()),
+            Ok(Event::Compact(compact)) => _ = self.take_compact(compact.key(), &compact.expand()),
             Ok(Event::Sleep(sleep)) => self.take_sleep(sleep),
             Ok(Event::FutexSleep(sleep)) => self.take_futex_sleep(sleep),
             Ok(Event::Wait(event)) => {

@@ -36,7 +36,7 @@ pub fn trace(
             && let Some((module, at)) = space.locate(ip)
         {
             trace.calls.push((TracedCall::Native(Arc::clone(module), at), is_own));
-            trace.is_cut = step.is_some() || !space.is_outermost(ip);
+            trace.is_cut = !space.is_outermost(ip);
             step.or((keeps_frame_pointers && trace.is_cut).then_some(Step::FRAME_POINTER))
         } else if let Some(frame) = jit(registers, depth == 0) {
             let named = frame.functions.into_iter();
