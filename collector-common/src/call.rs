@@ -263,4 +263,10 @@ impl FutexCommand {
             _ => Self::NONE,
         }
     }
+
+    /// Only semaphores and conditions wait on a zero, and they have no owner to read.
+    #[inline(always)]
+    pub fn is_ownerless(self, expected: u64) -> bool {
+        expected as u32 == 0 && self != Self::LOCK_PI
+    }
 }

@@ -48,8 +48,8 @@ impl FutexSleep {
             && !wait.sleep.contains(SleepFlags::STACK_SENT)
             && wait.call_site != CallSiteId(0)
             && wait.chain == wait.sequence
-            && wait.futex != FutexCommand::LOCK_PI
-            && wait.lock().expected | wait.blocked.0 >> u32::BITS | wait.kernel_function.0 == 0
+            && wait.futex.is_ownerless(wait.lock().expected)
+            && wait.blocked.0 >> u32::BITS | wait.kernel_function.0 == 0
             && Self::can_hold_wake(&wait.wake, wait.pid)
     }
 

@@ -110,7 +110,7 @@ fn futex(
     }
     slot.chain_word = Address(word);
     futex_arguments(wait, command, word, value, timeout);
-    if is_ownerless(command, value) {
+    if command.is_ownerless(value) {
         clear_lock_memory(wait);
     } else {
         wait.lock_mut().memory = read_user(word).0;
@@ -119,12 +119,6 @@ fn futex(
         within::join_counted_call(slot);
     }
     Some(())
-}
-
-/// Only semaphores and conditions wait on a zero, and they have no owner to read.
-#[inline(always)]
-pub fn is_ownerless(command: FutexCommand, value: u64) -> bool {
-    value as u32 == 0 && command != FutexCommand::LOCK_PI
 }
 
 #[inline(always)]

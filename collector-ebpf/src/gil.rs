@@ -95,7 +95,7 @@ fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> 
     let follows_timeout =
         core::mem::replace(&mut slot.gil, GilState::NOT_WAITING) == GilState::TIMED_OUT;
     let is_in_futex =
-        regs.call_number() == SYS_FUTEX && sleep_cause::is_in_call(task, regs, SYS_FUTEX);
+        regs.call_number() == SYS_FUTEX && sleep_cause::sleeps_in_call(task, regs, SYS_FUTEX);
     if follows_timeout || !is_in_futex {
         return None;
     }

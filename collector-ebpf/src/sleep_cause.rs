@@ -47,7 +47,7 @@ extern "C" fn describe_other() -> u64 {
 
 /// Whether the thread sleeps in the call that its registers show.
 #[inline(always)]
-pub fn is_in_call(task: Task, regs: Regs, number: u64) -> bool {
+pub fn sleeps_in_call(task: Task, regs: Regs, number: u64) -> bool {
     regs.is_unfinished() && !is_32_bit_call(task, number) && !task.is_stopped()
 }
 
@@ -58,9 +58,9 @@ fn describe_from_registers(slot: &mut Slot, task: Task, regs: Regs) -> bool {
     let call = maps::call(number);
     let is_futex = number == SYS_FUTEX
         && command != FutexCommand::NONE
-        && decode::is_ownerless(command, regs.arg(2))
+        && command.is_ownerless(regs.arg(2))
         && !slot.call.flags.contains(WaitFlags::COUNTED);
-    if !((is_futex || call.shape == Shape::PLAIN) && is_in_call(task, regs, number)) {
+    if !((is_futex || call.shape == Shape::PLAIN) && sleeps_in_call(task, regs, number)) {
         return false;
     }
     slot::prepare(slot, task.pid(), task.tid(), regs, call.class, call.op);
@@ -78,7 +78,7 @@ fn describe_from_registers(slot: &mut Slot, task: Task, regs: Regs) -> bool {
 fn of_call(task: Task) -> Option<Decoded> {
     let regs = Regs::of_current(task);
     let number = regs.call_number();
-    if !(regs.is_from_call() && is_in_call(task, regs, number)) {
+    if !(regs.is_from_call() && sleeps_in_call(task, regs, number)) {
         return None;
     }
     let (slot, call) = (slot::find(task.tid())?, decode::row(task, regs, number));
