@@ -1,6 +1,6 @@
 //! The agent is killed, stopped, flooded or out of disk.
 
-use std::{fs, os::unix::fs::FileExt as _};
+use std::{fs, os::unix::fs::FileExt as _, str::FromStr};
 
 use nix::{libc, sys::signal::Signal};
 
@@ -21,7 +21,7 @@ fn libc_code(pid: u32) -> Vec<u8> {
 }
 
 /// The number after `key` for each of the agent's descriptors that has one.
-fn held(agent: &Agent<'_>, key: &str) -> Vec<u32> {
+fn held<T: FromStr>(agent: &Agent<'_>, key: &str) -> Vec<T> {
     let entries = fs::read_dir(format!("/proc/{}/fdinfo", agent.process.0.id())).unwrap();
     let infos = entries.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok());
     infos
@@ -48,7 +48,7 @@ fn a_killed_agent_leaves_nothing_behind() {
     let pristine = libc_code(puppet.pid());
     let mut agent = lab.attach(puppet.pid(), &["--uprobes=mutex"]);
     puppet.step("hold");
-    let programs = held(&agent, "prog_id:");
+    let programs = held::<u32>(&agent, "prog_id:");
     assert!(
         !programs.is_empty()
             && programs.iter().copied().all(is_loaded)
@@ -196,7 +196,7 @@ fn with_every_instrument_off_the_system_call_probes_are_detached() {
         let names = entries.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
         names.filter(|name| name.as_os_str() == "anon_inode:[perf_event]").count()
     };
-    let links = || held(&agent, "link_id:").len() + perf_events();
+    let links = || held::<u32>(&agent, "link_id:").len() + perf_events();
     let all = links();
     agent.print(&["setup", "--disable=%"]);
     eventually("all three are off", || links() == all - 3);
@@ -204,4 +204,30 @@ fn with_every_instrument_off_the_system_call_probes_are_detached() {
     agent.print(&["setup", "--enable=%device"]);
     puppet.step("writes 2");
     assert_eq!((links(), agent.count("%"), agent.lost("%")), (all, 2, 0));
+}
+
+#[test]
+fn a_wait_keeps_the_scheduler_probes_on_only_for_the_grace_period() {
+    let lab = lab!();
+    let switch = |to| {
+        format!("UPDATE setup_consumers SET ENABLED = '{to}' WHERE NAME = 'global_instrumentation'")
+    };
+    for (seconds, stays, unfinished) in [(0, false, 1), (3600, true, 0)] {
+        let (mut puppet, agent) =
+            lab.trace("io", &["--light", &format!("--set=grace_period={seconds}")]);
+        let is_attached = || held::<String>(&agent, "tp_name:").contains(&"sched_switch".into());
+        // It then waits for its next step.
+        puppet.step("writes 0");
+        agent.execute(&switch("NO"));
+        assert_eq!((agent.lost("%"), is_attached()), (unfinished, stays), "after {seconds} s");
+        assert_eq!(agent.lost("unfinished_waits"), unfinished);
+        puppet.step("writes 0");
+        eventually("the probes are off", || !is_attached());
+
+        agent.execute(&switch("YES"));
+        puppet.step("writes 0");
+        let before = agent.count("%/pipe");
+        puppet.step("writes 0");
+        assert_eq!(agent.count("%/pipe"), before + 1);
+    }
 }

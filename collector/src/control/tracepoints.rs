@@ -5,11 +5,8 @@ use collector_common::{Control, Nanos, SleepFlags, Wait};
 
 use crate::{
     component::{Context, Declaration, Role},
-    store::Counter,
+    store::{Counter, variables::Variable},
 };
-
-/// How long a wait that began before the last instrument was disabled has to end.
-const GRACE: Nanos = Nanos(10_000_000_000);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -146,13 +143,14 @@ impl Tracepoints {
 
     /// Detaches the rest, once no wait needs them or the grace period is over.
     pub fn finish_draining(&mut self, cx: &mut Context, now: Nanos, hand_over: HandOver<'_>) {
+        let grace = Nanos(cx.store.variables.get(Variable::GracePeriod) as u64 * 1_000_000_000);
         if let State::Draining { since } = self.calls
-            && (now.since(since) >= GRACE || calls_in_progress(cx).is_empty())
+            && (now.since(since) >= grace || calls_in_progress(cx).is_empty())
         {
             self.stop_calls(cx, hand_over);
         }
         if let State::Draining { since } = self.scheduler
-            && (now.since(since) >= GRACE || waits_in_progress(cx).is_empty())
+            && (now.since(since) >= grace || waits_in_progress(cx).is_empty())
         {
             self.detach(cx, Role::Scheduler);
             waits_in_progress(cx).iter().for_each(|_| cx.lose(Counter::Abandoned));

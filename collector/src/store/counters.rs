@@ -42,7 +42,7 @@ counters! {
     KernelFunctions Some("kernel_functions"), Some("kernel_functions"), "Long waits whose kernel function found no room among the 4,096";
     Targets Some("targets"), None, "Always 0: the kernel has room for every pid";
     Cgroups Some("cgroup_starts"), None, "Times that the cgroup was removed and made again, after which up to 2 s of its waits were not seen";
-    Abandoned Some("unfinished_waits"), None, "Waits that were still going on 10 s after global_instrumentation was switched off, when the probes came off";
+    Abandoned Some("unfinished_waits"), None, "Waits that were still going on grace_period after global_instrumentation was switched off, when the probes came off";
     Nesting Some("locker"), None, "Calls of your own instruments that were dropped because 64 were open in one thread";
     Names Some("object_names"), Some("names"), "Waits on a file or socket whose name did not arrive";
     Uprobes Some("uprobe_calls"), None, "Programs that ran for a time without their uprobes, during which only the calls that blocked were seen";

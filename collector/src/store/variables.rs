@@ -129,6 +129,7 @@ variables! {
     CpuSampleHz "cpu_sample_hz" plain(49, 0..=1000), "Samples a second of the stack on each CPU, if it is a target's; 0 is off";
     GoroutineWaits "goroutine_waits" plain(0, 0..=1), "1 puts uprobes on Go's scheduler, as --uprobes go does";
     RuntimeStatements "runtime_statements" plain(0, 0..=1), "1 shows in lock_waits the statements of PostgreSQL's backends, which may hold secrets";
+    GracePeriod "grace_period" plain(10, 0..=3600), "Seconds that waits in progress have to end once tracing is switched off, before the probes come off";
     RetainEnded "retain_ended" plain(60, -1..=A_YEAR), "Seconds for which an ended thread, process or object keeps its rows; -1, the default under `run`, is to the end";
     RetainIdle "retain_idle" plain(600, -1..=A_YEAR), "Seconds after which an unused object counts as ended; -1 is never";
     MaxQueryTime "max_query_time" plain(10, 0..=A_YEAR), "Seconds that one statement may run; 0 is no limit";
