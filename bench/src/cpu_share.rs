@@ -23,17 +23,13 @@ struct Reading {
 
 impl Reading {
     fn of(agent: &Process) -> Result<Self> {
-        let descriptors = fs::read_dir(format!("/proc/{}/fdinfo", agent.pid()))?.flatten();
-        let infos = descriptors.filter_map(|it| fs::read_to_string(it.path()).ok());
-        let run_time = |info: String| {
-            info.lines().find_map(|it| it.strip_prefix("run_time_ns:")?.trim().parse::<f64>().ok())
-        };
+        let run_times = agent.descriptor_values("run_time_ns")?;
         let uptime = fs::read_to_string("/proc/uptime")?;
         let (up, idle) = uptime.trim().split_once(' ').context("/proc/uptime has no idle time")?;
         let cpus = aya::util::online_cpus().map_err(|(_, error)| error)?.len();
         let all = up.parse::<f64>()? * cpus as f64;
         Ok(Self {
-            probes: infos.filter_map(run_time).sum(),
+            probes: run_times.iter().map(|it| it.parse::<f64>()).sum::<Result<_, _>>()?,
             agent: agent.cpu()?,
             busy: (all - idle.parse::<f64>()?) * 1e9,
         })

@@ -153,6 +153,14 @@ impl Process {
         entries.into_iter().flatten().filter_map(|it| fs::read_link(it.ok()?.path()).ok()).collect()
     }
 
+    /// A field of `fdinfo`, for each descriptor that has it.
+    pub fn descriptor_values(&self, field: &str) -> Result<Vec<String>> {
+        let entries = fs::read_dir(format!("/proc/{}/fdinfo", self.pid()))?.flatten();
+        let infos = entries.filter_map(|it| fs::read_to_string(it.path()).ok());
+        let value = |line: &str| Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().into());
+        Ok(infos.filter_map(|info| info.lines().find_map(value)).collect())
+    }
+
     /// Sends a line to a client, and gives the number that it prints.
     pub fn ask(&mut self, line: &str) -> Result<f64> {
         writeln!(self.0.stdin.as_ref().context("no input")?, "{line}")?;

@@ -10,6 +10,7 @@ mod rounds;
 mod scale;
 mod servers;
 mod soak;
+mod steady;
 mod target;
 mod tracer;
 

@@ -1,6 +1,6 @@
 //! Alternates the contenders, and sets each one's run against the untraced run of the same round.
 
-use std::{fmt, time::Duration};
+use std::fmt;
 
 use anyhow::Result;
 
@@ -65,23 +65,11 @@ pub type Contender = (&'static str, Tracer);
 /// For each contender, its runs. The first contender is the baseline.
 pub struct Results(Vec<(&'static str, Vec<Run>)>);
 
-pub struct Rounds {
-    pub count: usize,
-    /// How long waitscope has to learn the call sites before each run.
-    pub warm_up: Duration,
-}
-
-impl From<usize> for Rounds {
-    fn from(count: usize) -> Self {
-        Self { count, warm_up: Duration::from_millis(200) }
-    }
-}
-
 /// `work` is given the contender's name.
 pub fn compete(
     lab: &Lab,
     target: Target<'_>,
-    rounds: impl Into<Rounds>,
+    rounds: usize,
     contenders: &[Contender],
     mut work: impl FnMut(&str) -> Result<Work>,
 ) -> Result<Results> {
@@ -90,20 +78,31 @@ pub fn compete(
     };
     let mut contenders = Vec::from_iter(contenders.iter().copied().filter(|it| is_chosen(it.0)));
     contenders.retain(|(_, tracer)| tracer.is_available(lab));
-    let mut results: Vec<_> = contenders.iter().map(|&(name, _)| (name, Vec::new())).collect();
     work(contenders[0].0)?;
-    let Rounds { count, warm_up } = rounds.into();
-    for round in 0..count {
+    take_turns(&contenders, rounds, |name, tracer| {
+        let mut tracing = tracer.start(lab, target)?;
+        tracing.warm_up()?;
+        let before = tracing.cpu()?;
+        let work = work(name)?;
+        let own = tracing.cpu()? - before;
+        tracing.finish()?;
+        Ok(Work { cpu: work.cpu + own, ..work })
+    })
+}
+
+/// `run` measures one contender, and includes the tracer's CPU time.
+pub fn take_turns<T: Copy>(
+    contenders: &[(&'static str, T)],
+    rounds: usize,
+    mut run: impl FnMut(&str, T) -> Result<Work>,
+) -> Result<Results> {
+    let mut results: Vec<_> = contenders.iter().map(|&(name, _)| (name, Vec::new())).collect();
+    for round in 0..rounds {
         // Each goes first in turn, so that a drift favours none.
         for at in (0..contenders.len()).map(|at| (at + round) % contenders.len()) {
-            let (name, tracer) = contenders[at];
-            let mut tracing = tracer.start(lab, target)?;
-            tracing.warm_up(warm_up)?;
-            let before = tracing.cpu()?;
-            let Work { operations, time, cpu } = work(name)?;
-            let own = tracing.cpu()? - before;
-            tracing.finish()?;
-            results[at].1.push(Run { time: time / operations, cpu: (cpu + own) / operations });
+            let (name, contender) = contenders[at];
+            let Work { operations, time, cpu } = run(name, contender)?;
+            results[at].1.push(Run { time: time / operations, cpu: cpu / operations });
         }
     }
     Ok(Results(results))

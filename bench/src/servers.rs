@@ -18,7 +18,8 @@ use crate::{
     },
     cpu_share,
     lab::{Lab, Process, output, wait_until},
-    rounds::{Rounds, Work, compete},
+    rounds::{Work, compete},
+    steady,
     target::{Cgroup, Target},
     tracer::{TIME_EVERY_CALL, Tracer},
 };
@@ -193,10 +194,7 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
     let _load = Process::start(lab.command("wrk")?.args(["-t1", "-c8", "-d", LONGEST, &url]))?;
     // A JIT compiler takes a while.
     (0..3).for_each(|_| warm_up());
-    let contenders = [UNTRACED, BARE_SCHEDULER, LIGHT];
-    // A runtime's frames take longer to learn than native ones.
-    let rounds = Rounds { count: 4 * lab.rounds, warm_up: Duration::from_secs(1) };
-    let results = compete(lab, Target::Cgroup(&cgroup), rounds, &contenders, |_| {
+    let results = steady::compete(lab, Target::Cgroup(&cgroup), 20 * lab.rounds, || {
         window(|| Ok((server.ask("")?, cgroup.cpu()?)))
     })?;
     results.print(&format!("{runtime} {file}: a request from wrk, 8 connections"));

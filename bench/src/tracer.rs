@@ -137,18 +137,13 @@ impl Tracer {
 
 impl Tracing {
     /// Lets waitscope unwind the call sites that are new to it, which it does only once.
-    pub fn warm_up(&mut self, time: Duration) -> Result<()> {
+    pub fn warm_up(&mut self) -> Result<()> {
         let Self::Waitscope(agent) = self else { return Ok(()) };
         for _ in 0..2 {
-            thread::sleep(time / 2);
+            thread::sleep(Duration::from_millis(100));
             agent.number("SELECT 1")?;
         }
-        let lost = agent.lost()?;
-        if !lost.is_empty() {
-            println!("At its start, waitscope lost {lost}");
-            agent.client.execute("FLUSH STATUS")?;
-        }
-        Ok(())
+        agent.forget_losses()
     }
 
     /// Its own nanoseconds so far. waitscope first does all the work that it has left.
@@ -244,10 +239,24 @@ impl Agent {
 
     /// The counters that are not zero.
     pub fn lost(&mut self) -> Result<String> {
-        let rows = self
-            .client
-            .execute("SHOW STATUS WHERE VARIABLE_NAME LIKE '%lost' AND VARIABLE_VALUE > 0")?
-            .rows;
+        self.lost_where("TRUE")
+    }
+
+    pub fn lost_where(&mut self, condition: &str) -> Result<String> {
+        let sql = format!(
+            "SHOW STATUS WHERE VARIABLE_NAME LIKE '%lost' AND VARIABLE_VALUE > 0 AND {condition}"
+        );
+        let rows = self.client.execute(&sql)?.rows;
         Ok(rows.iter().map(|row| format!("{} {}", row[1], row[0])).collect::<Vec<_>>().join(", "))
+    }
+
+    /// Prints what was lost at the start, and resets the counters.
+    pub fn forget_losses(&mut self) -> Result<()> {
+        let lost = self.lost()?;
+        if !lost.is_empty() {
+            println!("At its start, waitscope lost {lost}");
+            self.client.execute("FLUSH STATUS")?;
+        }
+        Ok(())
     }
 }
