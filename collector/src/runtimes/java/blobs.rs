@@ -33,6 +33,7 @@ pub struct Compiled {
 
 /// Tells a compiled method from whatever later takes its place.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[cfg_attr(test, derive(Default))]
 pub struct CompileId {
     blob: u64,
     number: u32,

@@ -50,9 +50,15 @@ pub enum Position {
     Interrupted,
 }
 
+struct Cached {
+    code: Code,
+    /// Since the last expiry.
+    is_used: bool,
+}
+
 #[derive(Default)]
 pub struct CodeCache {
-    code: HashMap<(Address, Position), Code>,
+    code: HashMap<(Address, Position), Cached>,
     /// The compiled methods, by their starts. CPU samples keep coming to new places in the same few.
     blobs: BTreeMap<u64, Blob>,
     methods: HashMap<u64, Arc<Method>>,
@@ -63,6 +69,15 @@ pub struct CodeCache {
 impl CodeCache {
     pub fn expire_checks(&mut self) {
         self.checked.clear();
+    }
+
+    /// Keeps only the compiled code that is in use, since its compile id is checked anyway.
+    pub fn expire(&mut self) {
+        self.code.retain(|_, it| std::mem::take(&mut it.is_used) && it.code.compile_id().is_some());
+        let kept: HashSet<_> = self.code.values().filter_map(|it| it.code.compile_id()).collect();
+        self.blobs.retain(|_, blob| blob.compiled.is_some_and(|it| kept.contains(&it.id)));
+        self.code.shrink_to_fit();
+        self.methods = HashMap::new();
     }
 
     /// With what the frame adds to its chain's hash in place of its return address, if it is
@@ -78,13 +93,17 @@ impl CodeCache {
             *self = Self::default();
         }
         let key = (registers.ip, position);
-        let known = self.code.get(&key).cloned();
+        let known = self.code.get_mut(&key).map(|it| {
+            it.is_used = true;
+            it.code.clone()
+        });
         let code =
             match known.filter(|it| it.compile_id().is_none_or(|it| self.is_in_place(vm, it))) {
                 Some(code) => code,
                 None => {
                     let code = self.read(vm, registers.ip.0, position)?;
-                    self.code.entry(key).insert(code).get().clone()
+                    self.code.insert(key, Cached { code: code.clone(), is_used: true });
+                    code
                 }
             };
         match code {
@@ -195,5 +214,30 @@ impl CodeCache {
 
     fn is_in_place(&mut self, vm: Vm<'_>, id: CompileId) -> bool {
         self.checked.contains(&id) || id.is_in_place(vm) && self.checked.insert(id)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_compiled_code_that_is_in_use_outlasts_an_expiry() {
+        let frame = JitFrame { functions: Vec::new(), step: None, is_outermost: false };
+        let compiled = Code::Other(frame.clone(), Some(CompileId::default()));
+        let entries = [
+            (Code::Interpreter, true),
+            (Code::Other(frame, None), true),
+            (compiled.clone(), false),
+            (compiled, true),
+        ];
+        let mut cache = CodeCache::default();
+        for (at, (code, is_used)) in (0..).zip(entries) {
+            cache.code.insert((Address(at), Position::Call), Cached { code, is_used });
+        }
+        cache.expire();
+        assert_eq!(Vec::from_iter(cache.code.keys().map(|it| it.0)), [Address(3)]);
+        cache.expire();
+        assert!(cache.code.is_empty());
     }
 }

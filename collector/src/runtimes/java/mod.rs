@@ -273,8 +273,11 @@ impl Runtime for Java {
     }
 
     fn forget_code(&mut self) {
-        self.code = CodeCache::default();
-        self.purposes.clear();
+        const MOST_PURPOSES: usize = 4096;
+        self.code.expire();
+        if self.purposes.len() > MOST_PURPOSES {
+            self.purposes = HashMap::new();
+        }
         self.heap.forget_classes();
     }
 }
