@@ -158,10 +158,12 @@ fn start_running(slot: &mut Slot, task: Task, now: Nanos, in_queue: Nanos) -> Of
 #[btf_tracepoint(function = "sched_waking")]
 fn sched_waking(context: BtfTracePointContext) -> i32 {
     let woken = Task(typed_arg(&context, 0));
-    if is_traced(woken.pid())
-        && let Some(slot) = slot::find(woken.tid())
-    {
-        let now = clock::fine();
+    if !is_traced(woken.pid()) {
+        return 0;
+    }
+    // First, since a read of the clock waits for all earlier loads.
+    let now = clock::fine();
+    if let Some(slot) = slot::find(woken.tid()) {
         slot.accounting.woken_at = now;
         wake::record(slot, woken, now, context.as_ptr() as u64);
     }

@@ -9,6 +9,7 @@ use crate::{
     maps::borrow,
     ring,
     runtime::{self, Purpose},
+    task::Task,
 };
 
 /// The unit in which a copy of unknown length is made.
@@ -35,9 +36,11 @@ pub fn copy<const STACK: usize>(stack: &mut [u8; STACK], sp: u64) -> u16 {
 /// Copies as much as exists, up to `limit` bytes. Returns the length.
 #[inline(always)]
 pub fn copy_in_pieces(stack: &mut [u8; WHOLE_STACK], sp: u64, limit: usize) -> u64 {
+    // A thread's control block is in no stack, and libc puts it just above the thread's own.
+    let limit = opaque(Task::current().thread_pointer().0.wrapping_sub(sp).min(limit as u64));
     let mut len = 0;
     for (index, piece) in stack.as_chunks_mut::<PIECE>().0.iter_mut().enumerate() {
-        if index * PIECE >= limit {
+        if (index * PIECE) as u64 >= limit {
             break;
         }
         let copied = copy(piece, sp + len);
