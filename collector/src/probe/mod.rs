@@ -22,6 +22,6 @@ pub use self::{
     bpf::Bpf,
     kernel::{Kernel, Ring},
     load::Programs,
-    ring::{RingBuffer, Waker},
+    ring::{Paced, RingBuffer, Waker},
     uprobes::{Cookie, Uprobe},
 };

@@ -16,7 +16,7 @@ use anyhow::Result;
 use aya::maps::MapData;
 use collector_common::WHOLE_STACK;
 use nix::{
-    poll::PollTimeout,
+    poll::{PollFd, PollFlags, PollTimeout, ppoll},
     sys::{
         epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags},
         eventfd::{EfdFlags, EventFd},
@@ -88,18 +88,25 @@ impl RingBuffer {
         let _ = self.epoll.wait(&mut [EpollEvent::empty(); 2], timeout);
     }
 
+    /// True if a wake-up ended it, which stays pending for the next sleep.
+    fn pause(&self, at_most: Duration) -> bool {
+        let mut events = [PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN)];
+        ppoll(&mut events, Some(at_most.into()), None) != Ok(0)
+    }
+
     fn end(&self) -> u64 {
         self.data.words()[0].load(Acquire)
     }
 
+    /// Gives back their room. False if it stopped at a record that is still being written.
     #[inline]
-    fn take_until(&mut self, stop: u64, consume: &mut impl FnMut(&[u8])) {
+    fn take_until(&mut self, stop: u64, consume: &mut impl FnMut(&[u8])) -> bool {
         while self.position < stop {
             let at = self.page + (self.position & (self.size - 1)) as usize;
             // Pairs with the exchange by which the kernel commits the record.
             let header = self.data.words()[at / 8].load(Acquire);
             if header & BUSY != 0 {
-                return;
+                break;
             }
             let len = (header % DISCARDED) as usize;
             // SAFETY: a committed record is left alone until our position has passed it.
@@ -109,6 +116,9 @@ impl RingBuffer {
             }
             self.position += (HEADER + len).next_multiple_of(8) as u64;
         }
+        // Pairs with the acquire in the kernel's reservation.
+        self.consumer.words()[0].store(self.position, Release);
+        self.position >= stop
     }
 }
 
@@ -126,14 +136,42 @@ impl Ring for RingBuffer {
         while self.position < end {
             // Room is given back a little at a time.
             let stop = end.min(self.position + self.size / 64);
-            self.take_until(stop, &mut consume);
-            // Pairs with the acquire in the kernel's reservation.
-            self.consumer.words()[0].store(self.position, Release);
-            if self.position < stop {
+            if !self.take_until(stop, &mut consume) {
                 std::thread::yield_now();
                 if !patient || began.elapsed() > PATIENCE {
                     break;
                 }
+            }
+        }
+    }
+}
+
+/// Drains in short bursts, so that a target's thread does not queue behind a whole drain. It stops
+/// early at the next wake-up, and makes no pause while the ring is filling.
+///
+/// A yield would not give way to another cgroup. At a low priority, the agent could be starved while
+/// it reads a target's memory, and so holds the lock on its mappings.
+pub struct Paced<'a>(pub &'a mut RingBuffer);
+
+impl Ring for Paced<'_> {
+    fn used(&self) -> u64 {
+        self.0.used()
+    }
+
+    fn is_filling(&self) -> bool {
+        self.0.is_filling()
+    }
+
+    fn drain(&mut self, _: bool, mut consume: impl FnMut(&[u8])) {
+        /// About 100 µs of work.
+        const BURST: u64 = 16 << 10;
+        const PAUSE: Duration = Duration::from_micros(200);
+        const LONGEST: Duration = Duration::from_millis(20);
+        let ring = &mut *self.0;
+        let (end, burst, began) = (ring.end(), BURST.min(ring.size / 64), Instant::now());
+        while ring.take_until(end.min(ring.position + burst), &mut consume) && ring.position < end {
+            if !ring.is_filling() && (began.elapsed() > LONGEST || ring.pause(PAUSE)) {
+                break;
             }
         }
     }
