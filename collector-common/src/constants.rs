@@ -3,13 +3,14 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::KernelLayout;
+use crate::{CpuRingShape, KernelLayout};
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Constants {
     pub layout: KernelLayout,
     pub ring_size: u32,
+    pub cpu_rings: CpuRingShape,
     pub page_size: u32,
     /// The width of a user address. Pointer authentication signs a return address in the bits above.
     pub address_bits: u32,

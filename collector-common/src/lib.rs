@@ -6,6 +6,7 @@
 mod arch;
 mod call;
 mod constants;
+mod cpu_ring;
 mod function;
 mod futex_sleep;
 mod gil;
@@ -27,6 +28,7 @@ mod wake;
 pub use arch::*;
 pub use call::*;
 pub use constants::*;
+pub use cpu_ring::*;
 pub use function::*;
 pub use futex_sleep::*;
 pub use gil::*;

@@ -7,16 +7,16 @@
 use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{
     Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand, FutexSleep,
-    GIL_SKIPPED, GilState, Nanos, Op, Pid, Slot, UnwindRule, Wait, WaitFlags, Waiting, WakeFlags,
-    WakeKind, mix,
+    GIL_SKIPPED, GilState, Nanos, Op, Pid, Slot, State, UnwindRule, Wait, WaitFlags, Waiting,
+    WakeFlags, WakeKind, mix,
 };
 
 use crate::{
     arch::{Regs, SYS_FUTEX, store_fence},
-    decode,
+    cpu_ring, decode,
     kernel::barrier,
     maps::{borrow, control},
-    ring, sleep_cause, slot,
+    sleep_cause, slot,
     task::Task,
 };
 
@@ -130,6 +130,15 @@ fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> 
     Some(())
 }
 
+/// For a wake-up that overtakes its sleep. Amid skipped sleeps that one is nearly always for the GIL, and
+/// it ends at once whatever it is for.
+#[inline(always)]
+pub fn would_skip(slot: &Slot, now: Nanos) -> bool {
+    slot.gil != GilState::UNUSED
+        && slot.accounting.state == State::RUNNING
+        && sampler().is_some_and(|it| it.refilled_at.since(now) >= BURST)
+}
+
 #[inline(never)]
 fn prepare(slot: &mut Slot, task: Task, regs: Regs) {
     slot::prepare(slot, task.pid(), task.tid(), regs, Class::FUTEX, Op::WAIT);
@@ -169,7 +178,7 @@ fn update_futex(slot: &mut Slot) {
 
 /// Call as a sleep ends. True if its wait has been pushed.
 #[inline(always)]
-pub fn end(slot: &mut Slot, asleep: Nanos, now: Nanos) -> bool {
+pub fn end(slot: &mut Slot, asleep: Nanos, now: Nanos, is_in_switch: bool) -> bool {
     let state = slot.gil;
     if !state.is_waiting() {
         return false;
@@ -184,11 +193,10 @@ pub fn end(slot: &mut Slot, asleep: Nanos, now: Nanos) -> bool {
     }
     wake.call_site = CallSiteId(0);
     wake.flags.set(WakeFlags::STACK_SENT, false);
-    let pushed = FutexSleep::can_hold_wake(wake, wait.pid)
+    let pushed = is_in_switch
+        && FutexSleep::can_hold_wake(wake, wait.pid)
         && now.since(wait.start) < LONGEST_SLEEP
-        && ring::push_in_place(|record: &mut FutexSleep| {
-            record.fill(wait, wake, now, Nanos(asleep.0.max(1)));
-        });
+        && cpu_ring::push(|record| record.fill(wait, wake, now, Nanos(asleep.0.max(1))));
     if pushed {
         slot.waiting = Waiting::NO;
     }

@@ -18,6 +18,7 @@ mod arch;
 mod bytes;
 mod clock;
 mod contenders;
+mod cpu_ring;
 mod decode;
 mod descriptor;
 mod enter;

@@ -8,6 +8,12 @@ use crate::{
     maps::{RING, lose},
 };
 
+/// Where the next record will begin.
+#[inline(always)]
+pub fn position() -> u64 {
+    Typed::ring_of(&RING).load_at(offset!(ring_producer))
+}
+
 /// The bytes in use, and all that there are.
 #[inline(always)]
 pub fn fill() -> (u64, u64) {
@@ -17,6 +23,14 @@ pub fn fill() -> (u64, u64) {
         ring.load_at::<u64>(offset!(ring_producer)).wrapping_sub(consumed),
         constant!(ring_size).into(),
     )
+}
+
+/// With a record that it skips. If there is no room for that, the agent is awake.
+#[inline(never)]
+pub fn wake_agent() {
+    if let Some(entry) = RING.reserve::<u64>(0) {
+        entry.discard(BPF_RB_FORCE_WAKEUP.into());
+    }
 }
 
 /// The agent polls on a timer, and is woken only as the ring fills past each eighth.

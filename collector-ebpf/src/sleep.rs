@@ -164,7 +164,7 @@ fn send_stack(slot: &mut Slot, now: Nanos) {
 /// has run since, so that its kernel stack no longer shows where it slept.
 #[inline(always)]
 pub fn end(slot: &mut Slot, task: Option<Task>, asleep: Nanos, now: Nanos) {
-    if gil::end(slot, asleep, now) {
+    if gil::end(slot, asleep, now, task.is_some()) {
         return;
     }
     let (wait, threshold) = (&mut slot.wait, slot.config.stack_threshold);
@@ -205,7 +205,7 @@ pub fn end(slot: &mut Slot, task: Option<Task>, asleep: Nanos, now: Nanos) {
         _ => {}
     }
     barrier();
-    waits::push_sleep(slot.wait.tid.0);
+    waits::push_sleep(slot.wait.tid.0, task.is_some());
 }
 
 #[map]

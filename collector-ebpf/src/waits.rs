@@ -7,6 +7,7 @@ use collector_common::{
 };
 
 use crate::{
+    cpu_ring,
     kernel::{add, barrier, opaque},
     maps::{MUTED, OVERFLOW_TOTALS, RING, borrow, control, lose},
     ring::{fill, push_in_place, wakeup},
@@ -44,7 +45,7 @@ pub fn push_wait(slot: &mut Slot, plain: bool, scratch: Option<Scratch>) {
 /// Pushes a wait that ends as its thread comes back onto a CPU, when its memory cannot be read.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn push_sleep(tid: u32) -> u32 {
+pub extern "C" fn push_sleep(tid: u32, is_in_switch: bool) -> u32 {
     const PLAIN: ClassSet = ClassSet::DESCRIPTORS.or(ClassSet::of(&[Class::POLL, Class::SLEEP]));
     let Some(slot) = slot::find(Tid(tid)) else { return 0 };
     let wait = &slot.wait;
@@ -56,7 +57,8 @@ pub extern "C" fn push_sleep(tid: u32) -> u32 {
             push_compact(wait)
         } else if slot.config.draining == ClassSet::EMPTY && FutexSleep::can_hold(wait) {
             // While uprobes count calls, the agent needs whole waits to follow the holders.
-            push_in_place(|it: &mut FutexSleep| it.fill(wait, &wait.wake, wait.end, wait.blocked))
+            let fill = |it: &mut FutexSleep| it.fill(wait, &wait.wake, wait.end, wait.blocked);
+            is_in_switch && cpu_ring::push(fill) || push_in_place(fill)
         } else {
             push_in_place(|record| *record = *wait)
         };

@@ -15,6 +15,7 @@ use collector_common::{
 
 use crate::{
     arch::{Regs, SYS_FUTEX, kernel_stack_size},
+    gil,
     kernel::{Pointer, field, offset, opaque, put},
     maps::{borrow, control, shared},
     ring,
@@ -102,6 +103,9 @@ pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
 fn pick(slot: &Slot, follows_timeout: bool, now: Nanos) -> Option<u8> {
     if slot.gil.is_waiting() {
         return (slot.gil != GilState::SKIPPED).then_some(0);
+    }
+    if gil::would_skip(slot, now) {
+        return None;
     }
     let (class, slept) = (slot.wait.class, now.since(slot.accounting.since));
     if !class.is_synch() && !class.is_file_lock() && slept < SHORTEST_SOURCED_SLEEP {

@@ -80,6 +80,26 @@ fn light_tracing_knows_no_bytes_or_results_and_sees_no_call_that_does_not_sleep(
 }
 
 #[test]
+fn short_sleeps_keep_their_order_across_cpus_and_when_a_cpus_ring_is_full() {
+    let lab = lab!();
+    let (mut puppet, agent) = lab.trace("turns", &["--light", "--set=ring_buffer_size=512K"]);
+    // Only sleeps at a known call site take the CPUs' rings.
+    puppet.step("take_turns 100");
+    let known = agent.number("SELECT max(THREAD_ID) FROM events_waits_history_long");
+    let mut sleeps = puppet.step("take_turns 1000");
+    agent.while_stopped(|| sleeps += puppet.step("take_turns 1200"));
+    let events = format!(
+        "(SELECT *, lag(TIMER_END) OVER (PARTITION BY THREAD_ID ORDER BY EVENT_ID) AS LAST_END \
+          FROM events_waits_history_long WHERE THREAD_ID > {known}) AS events"
+    );
+    // A thread may sleep again as it ends.
+    let counted = agent.number(&format!("SELECT count(*) FROM {events}"));
+    assert!((sleeps..sleeps + 12).contains(&counted), "{counted} of {sleeps}");
+    assert_rows!(agent, format!("SELECT sum(TIMER_START < LAST_END) FROM {events}"), [[0]]);
+    assert_eq!(agent.lost("%"), 0);
+}
+
+#[test]
 fn major_faults_have_their_file_and_their_line() {
     for mode in MODES {
         let lab = lab!("cc");

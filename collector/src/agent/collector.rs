@@ -108,14 +108,6 @@ impl Collector {
         ring.is_filling() || !self.unexamined.is_empty()
     }
 
-    /// Takes what `ring` hands over, and leaves all periodic work to [`Self::collect`].
-    pub fn drain_only(&mut self, ring: &mut impl Ring) {
-        if self.frozen_at.is_none() {
-            self.cx.writer.set_time(self.cx.kernel.now());
-            self.drain(ring, false);
-        }
-    }
-
     pub fn start_ticker(&mut self, recorder: Option<SyncSender<Tick>>) {
         self.ticker = Some(Ticker::start(&mut self.cx, recorder));
     }

@@ -31,7 +31,7 @@ use crate::{
     component::{Context, Role},
     control::Attacher,
     instrument::Spec,
-    probe::{Bpf, Kernel as _, Paced, RingBuffer, Waker},
+    probe::{Bpf, Kernel as _, RingBuffer, Waker},
     process::Proc,
     store::{
         Edit, GraphCopy, MAX_FUNCTIONS, Remote, Store, Tick, Writer,
@@ -58,13 +58,8 @@ fn drain_until_dropped(
 ) {
     /// The probes wake the thread sooner if the ring fills.
     const LONGEST_SLEEP: Duration = Duration::from_millis(500);
-    let mut has_slept = false;
     loop {
-        let request = requests.try_recv();
-        if std::mem::take(&mut has_slept) && request.is_err() {
-            collector.drain_only(&mut Paced(&mut ring));
-        }
-        match request {
+        match requests.try_recv() {
             Ok(request) => {
                 collector.collect(&mut ring, true);
                 request(&mut collector);
@@ -76,7 +71,6 @@ fn drain_until_dropped(
                     .time_to_next_second()
                     .map(|it| Duration::from_millis(it.0.div_ceil(1_000_000)));
                 ring.sleep(left.unwrap_or(LONGEST_SLEEP).min(LONGEST_SLEEP));
-                has_slept = true;
             }
             Err(TryRecvError::Disconnected) => return,
         }

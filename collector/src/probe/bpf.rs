@@ -13,11 +13,13 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use collector_common::{
-    ChainHash, Contention, Control, KernelAddress, ListedThread, Loss, Namespace, Nanos, Pid,
-    RuleIndex, RuntimeLayout, Slot, ThreadTimes, Tid, UNWIND_RULES, UnwindRule, WakerName,
+    ChainHash, Contention, Control, CpuRingShape, KernelAddress, ListedThread, Loss, Namespace,
+    Nanos, Pid, RuleIndex, RuntimeLayout, Slot, ThreadTimes, Tid, UNWIND_RULES, UnwindRule,
+    WakerName,
 };
 
 use super::{
+    cpu_rings::CpuRings,
     kernel::{Kernel, MapMemory, Overflow},
     load::{OPTIONAL, Programs, SAMPLER, Tracepoint},
     mapped::Plain,
@@ -52,7 +54,9 @@ impl Bpf {
     /// Loads the programs, and attaches none. `ring_size` is a power of two.
     pub fn load(ring_size: u32, sample_hertz: u64) -> Result<(Self, RingBuffer)> {
         let shared = SharedMap::create()?;
-        let programs = Programs::load(ring_size, &shared)?;
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
+        let shape = CpuRingShape::new(ring_size, cpus.try_into()?);
+        let programs = Programs::load(ring_size, shape, &shared)?;
         let ebpf = &mut *programs.lock();
         let maps = ebpf.maps().filter_map(|(_, map)| data(map));
         let bpf = Self {
@@ -76,7 +80,9 @@ impl Bpf {
             logger: EbpfLogger::init(ebpf)?,
         };
         let Map::RingBuf(ring) = take_map(ebpf, "RING")? else { bail!("the probes have no ring") };
-        Ok((bpf, RingBuffer::new(ring, ring_size)?))
+        let fd = |name| ebpf.map(name).and_then(data).map(MapData::fd).context("a map is missing");
+        let cpu_rings = CpuRings::new(shape, fd("CPU_POSITIONS")?, fd("CPU_ENTRIES")?)?;
+        Ok((bpf, RingBuffer::new(ring, ring_size, cpu_rings)?))
     }
 
     /// For the thread that attaches uprobes.

@@ -80,6 +80,7 @@ pub trait Kernel: Send {
 pub trait Ring {
     /// Hands over the records that were reserved when the call began, each aligned to a word. One
     /// that is still being written hides those behind it, and only a `patient` call waits for it.
+    /// Any other may pause, to leave the CPU to a target.
     fn drain(&mut self, patient: bool, consume: impl FnMut(&[u8]));
 
     /// In bytes.

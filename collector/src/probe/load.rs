@@ -16,7 +16,7 @@ use aya::{
         tp_btf::BtfTracePointLink,
     },
 };
-use collector_common::{Constants, ListedThread};
+use collector_common::{Constants, CpuRingShape, ListedThread};
 
 use super::{layout, link::link, mapped::Plain, perf, requirements, shared::SharedMap};
 use crate::{arch, clock};
@@ -54,9 +54,13 @@ enum Link {
 
 impl Programs {
     /// `ring_size` is a power of two.
-    pub(super) fn load(ring_size: u32, shared: &SharedMap) -> Result<Self> {
+    pub(super) fn load(
+        ring_size: u32,
+        cpu_rings: CpuRingShape,
+        shared: &SharedMap,
+    ) -> Result<Self> {
         requirements::ensure_met()?;
-        Ok(Self(Arc::new(Mutex::new(load_object(ring_size, shared)?))))
+        Ok(Self(Arc::new(Mutex::new(load_object(ring_size, cpu_rings, shared)?))))
     }
 
     pub(super) fn attach_tracepoint(&self, name: &str) -> Result<Tracepoint> {
@@ -190,7 +194,7 @@ fn verify_unless_optional(name: &str, program: &mut Program, btf: &Btf) -> Resul
     Ok(())
 }
 
-fn load_object(ring_size: u32, shared: &SharedMap) -> Result<Ebpf> {
+fn load_object(ring_size: u32, cpu_rings: CpuRingShape, shared: &SharedMap) -> Result<Ebpf> {
     // aya reads the kernel's BTF for the loader and keeps it to itself, so it reads it twice.
     let (kernel, btf, mut loader) = thread::scope(|scope| {
         let (kernel, btf) = (scope.spawn(layout::read), scope.spawn(Btf::from_sys_fs));
@@ -202,6 +206,7 @@ fn load_object(ring_size: u32, shared: &SharedMap) -> Result<Ebpf> {
     let constants = Constants {
         layout: kernel.layout,
         ring_size,
+        cpu_rings,
         page_size: arch::page_size() as u32,
         address_bits: arch::address_bits(),
         tick_nanos: clock::tick().0.try_into()?,
@@ -216,6 +221,8 @@ fn load_object(ring_size: u32, shared: &SharedMap) -> Result<Ebpf> {
         .override_global("CALLS", &calls, true)
         .override_global(aya_log::LEVEL, &log_level, true)
         .map_max_entries("RING", ring_size)
+        .map_max_entries("CPU_POSITIONS", cpu_rings.cpus)
+        .map_max_entries("CPU_ENTRIES", cpu_rings.entries())
         .load(bytemuck::cast_slice(&object))
         .context("cannot create the eBPF maps")?;
     let unused = if requirements::preempts_probes() { SYSTEM_CALLS } else { PERF_SYSTEM_CALLS };

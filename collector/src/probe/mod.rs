@@ -2,6 +2,7 @@
 
 mod bpf;
 mod btf;
+mod cpu_rings;
 #[cfg(test)]
 pub mod fake;
 mod kernel;
@@ -22,6 +23,6 @@ pub use self::{
     bpf::Bpf,
     kernel::{Kernel, Ring},
     load::Programs,
-    ring::{Paced, RingBuffer, Waker},
+    ring::{RingBuffer, Waker},
     uprobes::{Cookie, Uprobe},
 };

@@ -23,7 +23,7 @@ use nix::{
     },
 };
 
-use super::{kernel::Ring, mapped::Mapped};
+use super::{cpu_rings::CpuRings, kernel::Ring, mapped::Mapped};
 use crate::arch::page_size;
 
 /// How long to wait for a producer that has reserved a record and then been preempted.
@@ -42,6 +42,7 @@ pub struct RingBuffer {
     /// The size of one. The producer's position has a page to itself, before the records.
     page: usize,
     position: u64,
+    cpu_rings: CpuRings,
     epoll: Epoll,
     waker: Waker,
 }
@@ -58,7 +59,7 @@ impl Waker {
 }
 
 impl RingBuffer {
-    pub(super) fn new(map: MapData, size: u32) -> Result<Self> {
+    pub(super) fn new(map: MapData, size: u32, cpu_rings: CpuRings) -> Result<Self> {
         let waker = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         let (epoll, fd) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, map.fd().as_fd());
         // Edge-triggered: the probes, not the mere presence of a record, decide when we wake.
@@ -72,6 +73,7 @@ impl RingBuffer {
             size: size.into(),
             page: page_size(),
             position: 0,
+            cpu_rings,
             epoll,
             waker: Waker(Arc::new(waker)),
             _map: map,
@@ -98,10 +100,15 @@ impl RingBuffer {
         self.data.words()[0].load(Acquire)
     }
 
-    /// Gives back their room. False if it stopped at a record that is still being written.
+    /// Hands over all up to `stop`, and gives back its room. False if it stopped at a record that is
+    /// still being written.
     #[inline]
     fn take_until(&mut self, stop: u64, consume: &mut impl FnMut(&[u8])) -> bool {
-        while self.position < stop {
+        loop {
+            self.cpu_rings.take_before(self.position, consume);
+            if self.position >= stop {
+                break;
+            }
             let at = self.page + (self.position & (self.size - 1)) as usize;
             // Pairs with the exchange by which the kernel commits the record.
             let header = self.data.words()[at / 8].load(Acquire);
@@ -118,7 +125,34 @@ impl RingBuffer {
         }
         // Pairs with the acquire in the kernel's reservation.
         self.consumer.words()[0].store(self.position, Release);
+        self.cpu_rings.release();
         self.position >= stop
+    }
+
+    /// How far a drain that begins now must go.
+    fn begin_drain(&mut self) -> u64 {
+        let end = self.end();
+        self.cpu_rings.refresh();
+        end
+    }
+
+    /// With pauses, so that a target's thread does not queue behind a whole drain. It leaves the rest
+    /// at the next wake-up, or once the ring is filling.
+    ///
+    /// A yield would not give way to another cgroup. At a low priority, the agent could be starved while
+    /// it reads a target's memory, and so holds the lock on its mappings.
+    fn take_in_bursts(&mut self, consume: &mut impl FnMut(&[u8])) {
+        /// About 100 µs of work.
+        const BURST: u64 = 32 << 10;
+        const PAUSE: Duration = Duration::from_micros(200);
+        const LONGEST: Duration = Duration::from_millis(20);
+        let (end, burst, began) = (self.begin_drain(), BURST.min(self.size / 64), Instant::now());
+        while self.position + burst < end
+            && !self.is_filling()
+            && began.elapsed() < LONGEST
+            && self.take_until(self.position + burst, consume)
+            && !self.pause(PAUSE)
+        {}
     }
 }
 
@@ -132,8 +166,11 @@ impl Ring for RingBuffer {
     }
 
     fn drain(&mut self, patient: bool, mut consume: impl FnMut(&[u8])) {
-        let (end, began) = (self.end(), Instant::now());
-        while self.position < end {
+        if !patient {
+            self.take_in_bursts(&mut consume);
+        }
+        let (end, began) = (self.begin_drain(), Instant::now());
+        loop {
             // Room is given back a little at a time.
             let stop = end.min(self.position + self.size / 64);
             if !self.take_until(stop, &mut consume) {
@@ -141,36 +178,7 @@ impl Ring for RingBuffer {
                 if !patient || began.elapsed() > PATIENCE {
                     break;
                 }
-            }
-        }
-    }
-}
-
-/// Drains in short bursts, so that a target's thread does not queue behind a whole drain. It stops
-/// early at the next wake-up, and makes no pause while the ring is filling.
-///
-/// A yield would not give way to another cgroup. At a low priority, the agent could be starved while
-/// it reads a target's memory, and so holds the lock on its mappings.
-pub struct Paced<'a>(pub &'a mut RingBuffer);
-
-impl Ring for Paced<'_> {
-    fn used(&self) -> u64 {
-        self.0.used()
-    }
-
-    fn is_filling(&self) -> bool {
-        self.0.is_filling()
-    }
-
-    fn drain(&mut self, _: bool, mut consume: impl FnMut(&[u8])) {
-        /// About 100 µs of work.
-        const BURST: u64 = 16 << 10;
-        const PAUSE: Duration = Duration::from_micros(200);
-        const LONGEST: Duration = Duration::from_millis(20);
-        let ring = &mut *self.0;
-        let (end, burst, began) = (ring.end(), BURST.min(ring.size / 64), Instant::now());
-        while ring.take_until(end.min(ring.position + burst), &mut consume) && ring.position < end {
-            if !ring.is_filling() && (began.elapsed() > LONGEST || ring.pause(PAUSE)) {
+            } else if self.position >= end {
                 break;
             }
         }

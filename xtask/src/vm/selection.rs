@@ -40,6 +40,7 @@ const IN_EVERY_GUEST: &[&str] = &[
     "encodings::",
     "preemption::",
     "sleeps::each_call",
+    "sleeps::short_sleeps",
     "states::a_starved",
     "states::a_throttled",
     "why::each_sleep",
