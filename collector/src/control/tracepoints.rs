@@ -1,5 +1,7 @@
 //! Keeps the tracepoints, which every process pays for, attached only while they are needed.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use collector_common::{Control, Nanos, SleepFlags, Wait};
 
@@ -143,14 +145,15 @@ impl Tracepoints {
 
     /// Detaches the rest, once no wait needs them or the grace period is over.
     pub fn finish_draining(&mut self, cx: &mut Context, now: Nanos, hand_over: HandOver<'_>) {
-        let grace = Nanos(cx.store.variables.get(Variable::GracePeriod) as u64 * 1_000_000_000);
+        let grace = cx.store.variables.duration(Variable::GracePeriod).unwrap_or_default();
+        let is_over = |since| Duration::from_nanos(now.since(since).0) >= grace;
         if let State::Draining { since } = self.calls
-            && (now.since(since) >= grace || calls_in_progress(cx).is_empty())
+            && (is_over(since) || calls_in_progress(cx).is_empty())
         {
             self.stop_calls(cx, hand_over);
         }
         if let State::Draining { since } = self.scheduler
-            && (now.since(since) >= grace || waits_in_progress(cx).is_empty())
+            && (is_over(since) || waits_in_progress(cx).is_empty())
         {
             self.detach(cx, Role::Scheduler);
             waits_in_progress(cx).iter().for_each(|_| cx.lose(Counter::Abandoned));
