@@ -82,12 +82,19 @@ pub fn compete(
     take_turns(&contenders, rounds, |name, tracer| {
         let mut tracing = tracer.start(lab, target)?;
         tracing.warm_up()?;
-        let before = tracing.cpu()?;
-        let work = work(name)?;
-        let own = tracing.cpu()? - before;
+        let work = with_tracer_cpu(|| tracing.cpu(), || work(name))?;
         tracing.finish()?;
-        Ok(Work { cpu: work.cpu + own, ..work })
+        Ok(work)
     })
+}
+
+/// Adds the CPU time that the tracer takes meanwhile.
+pub fn with_tracer_cpu(
+    mut cpu: impl FnMut() -> Result<f64>,
+    work: impl FnOnce() -> Result<Work>,
+) -> Result<Work> {
+    let (before, work) = (cpu()?, work()?);
+    Ok(Work { cpu: work.cpu + cpu()? - before, ..work })
 }
 
 /// `run` measures one contender, and includes the tracer's CPU time.

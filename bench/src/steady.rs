@@ -10,7 +10,7 @@ use waitscope::sql::Database as _;
 use crate::{
     calls::{LIGHT, UNTRACED},
     lab::Lab,
-    rounds::{Results, Work, take_turns},
+    rounds::{Results, Work, take_turns, with_tracer_cpu},
     target::Target,
     tracer::Agent,
 };
@@ -51,8 +51,7 @@ pub fn compete(
         if std::mem::replace(&mut is_on, on) != on {
             switch(&mut agent, on)?;
         }
-        let (before, work) = (agent.process.cpu()?, work()?);
-        Ok(Work { cpu: work.cpu + agent.process.cpu()? - before, ..work })
+        with_tracer_cpu(|| agent.process.cpu(), &mut work)
     })?;
     agent.process.signal(Signal::SIGCONT)?;
     // Each switch cuts off the sleeps in progress.
