@@ -57,7 +57,9 @@ impl Case {
         let is_true =
             |it: &Finding| self.causes.contains(&it.cause) || self.also.contains(&it.cause);
         let is_first = |cause: &String| first.iter().any(|it| it.cause == *cause);
-        let is_said = |words: &String| first.iter().any(|it| it.summary.contains(words));
+        let is_said = |choices: &String| {
+            choices.split(" | ").any(|words| first.iter().any(|it| it.summary.contains(words)))
+        };
         match (
             findings.iter().all(is_true),
             self.causes.iter().all(is_first) && self.says.iter().all(is_said),
