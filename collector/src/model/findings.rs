@@ -5,7 +5,7 @@ use collector_common::Pid;
 use serde::Deserialize;
 
 use super::row::{has_table, select, select_all};
-use crate::{sql::Database, store::ThreadId, units::Picos};
+use crate::{instrument::RuntimeWait, sql::Database, store::ThreadId, units::Picos};
 
 #[derive(Clone, Deserialize)]
 pub struct Finding {
@@ -68,6 +68,20 @@ impl WaitEdge {
     /// Without those of polls, sleeps and waits for children.
     pub fn longest(database: &mut dyn Database) -> Result<Vec<Self>> {
         Self::matching(database, "EVENT_NAME NOT LIKE 'wait/idle/%'", 5000)
+    }
+
+    /// Where threads waited longest for the GIL, with each sample weighted for the sleeps it stands for.
+    pub fn worst_gil_source(database: &mut dyn Database) -> Result<Option<String>> {
+        if !has_table(database, "wait_edges")? {
+            return Ok(None);
+        }
+        let sql = format!(
+            "SELECT SOURCE FROM wait_edges WHERE RUNTIME_EVENT_NAME = '{}' AND SOURCE IS NOT NULL \
+             GROUP BY SOURCE ORDER BY sum(SUM_TIMER_WAIT + SUM_TIMER_SKIPPED) DESC LIMIT 1",
+            RuntimeWait::GIL
+        );
+        let rows = database.execute(&sql)?.rows;
+        Ok(rows.iter().flatten().find_map(|it| it.as_text().map(str::to_owned)))
     }
 
     pub fn on_pipes(database: &mut dyn Database) -> Result<Vec<Self>> {

@@ -107,7 +107,9 @@ fn at_a_high_rate_only_the_lines_of_the_gil_are_sampled_and_they_are_weighted() 
                 "{shown}: {time} in {flame}"
             );
         }
-        assert!(tables.print(&["report"]).contains(", sampled"));
+        let report = tables.print(&["report"]);
+        let sampled = report.lines().find(|it| it.contains(", sampled"));
+        assert!(sampled.is_some_and(|it| it.contains(&often)), "{report}");
         assert_eq!(tables.lost("%"), 0, "{bin:?}");
         let first = format!(
             "SELECT SOURCE LIKE 'work ({often})%', BLOCKER_SOURCE LIKE 'work ({often})%' FROM findings WHERE OBJECT_NAME = 'the GIL'"

@@ -31,7 +31,7 @@ pub(super) fn report(database: &mut dyn Database) -> Result<Report> {
     let view = RuntimeView::read(database)?;
     let mut instruments = view.instruments(database)?;
     instruments.retain(|it| it.totals.is_used());
-    let locks = Locks { instruments: &instruments, sites: view.sites(database)? };
+    let locks = Locks::read(database, &view, &instruments)?;
     let status = Status::read(database)?;
     let current = CurrentWait::with_totals(database, status.uptime)?;
     // After the waits, so that none has a larger share than all of the time.

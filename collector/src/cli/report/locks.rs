@@ -6,15 +6,17 @@ use super::lines::{Line, Part};
 use crate::{
     cli::classes::{Section, lock_name, short_name},
     instrument::{Resource, WaitClass},
-    model::{HoldTotals, InstrumentTotals, NOT_SAMPLED, SiteTotals},
+    model::{HoldTotals, InstrumentTotals, NOT_SAMPLED, RuntimeView, SiteTotals, WaitEdge},
     sql::Database,
     units::Picos,
 };
 
 pub struct Locks<'a> {
-    pub instruments: &'a [InstrumentTotals],
+    instruments: &'a [InstrumentTotals],
     /// Longest first.
-    pub sites: Vec<SiteTotals>,
+    sites: Vec<SiteTotals>,
+    /// If the GIL's lines are samples. Their own times would favour the sleeps that are always read.
+    worst_sampled: Option<String>,
 }
 
 fn is_one_lock(instrument: &str) -> bool {
@@ -23,7 +25,22 @@ fn is_one_lock(instrument: &str) -> bool {
         || instrument.contains("/postgres/")
 }
 
-impl Locks<'_> {
+fn is_skipped(site: &SiteTotals) -> bool {
+    site.source.as_deref() == Some(NOT_SAMPLED)
+}
+
+impl<'a> Locks<'a> {
+    pub fn read(
+        database: &mut dyn Database,
+        view: &RuntimeView,
+        instruments: &'a [InstrumentTotals],
+    ) -> Result<Self> {
+        let sites = view.sites(database)?;
+        let worst_sampled =
+            if sites.iter().any(is_skipped) { WaitEdge::worst_gil_source(database)? } else { None };
+        Ok(Self { instruments, sites, worst_sampled })
+    }
+
     /// A line for each named lock, with its worst call site. Locks without a name go by call site.
     pub fn lines(&self, resource: Resource) -> Vec<Line> {
         let mut lines = Vec::new();
@@ -47,13 +64,13 @@ impl Locks<'_> {
                 continue;
             }
             let (skipped, sites): (Vec<_>, Vec<_>) =
-                sites.into_iter().partition(|it| it.source.as_deref() == Some(NOT_SAMPLED));
+                sites.into_iter().partition(|it| is_skipped(it));
             let sampled = if skipped.is_empty() { "" } else { ", sampled" };
             let others =
                 if sites.len() > 1 { format!(" (+{})", sites.len() - 1) } else { String::new() };
-            let detail = sites
-                .first()
-                .and_then(|it| it.source.clone())
+            let worst = self.worst_sampled.clone().filter(|_| !skipped.is_empty());
+            let detail = worst
+                .or_else(|| sites.first()?.source.clone())
                 .map(|source| source + &others + sampled);
             let name = if let [only] = sites[..] { name_at(only) } else { name };
             lines.push(Line { name, detail, ..Line::of_instrument(instrument) });
