@@ -39,12 +39,18 @@ static long brief(long unused) {
     return pid;
 }
 
-/* Loads plugin-N.so, runs it and unloads it. Returns where it lay. */
-static long plugin(long number) {
+/* Loads plugin-N.so. Returns its handle. */
+static long load(long number) {
     char name[32];
     snprintf(name, sizeof name, "./plugin-%ld.so", number);
     void *library = dlopen(name, RTLD_NOW);
     CHECK(library);
+    return (long)library;
+}
+
+/* Loads plugin-N.so, runs it and unloads it. Returns where it lay. */
+static long plugin(long number) {
+    void *library = (void *)load(number);
     void (*run)(void) = dlsym(library, "run");
     run();
     dlclose(library);
@@ -170,7 +176,7 @@ int main(int count, char **given) {
     static const struct step steps[] = {
         STEP(stall), STEP(writes), STEP(brief), STEP(plugin), STEP(exec_from_thread), STEP(retire),
         STEP(interrupted), STEP(killed), STEP(post), STEP(collect), STEP(twin), STEP(kill_twin),
-        STEP(churn), {0},
+        STEP(churn), STEP(load), {0},
     };
     arguments = given;
     return obey(all_steps = steps, given);

@@ -20,9 +20,7 @@ pub fn assert_stalls(tables: &Tables<'_>, count: u64) {
     );
 }
 
-#[test]
-fn a_library_in_the_place_of_another_has_its_own_names_and_lines() {
-    let lab = lab!();
+fn build_plugins(lab: &Lab) {
     for (name, flag) in [("plugin-1.so", "-DFIRST"), ("plugin-2.so", "-DSECOND")] {
         lab.build(
             lab.command("cc")
@@ -31,6 +29,12 @@ fn a_library_in_the_place_of_another_has_its_own_names_and_lines() {
             name,
         );
     }
+}
+
+#[test]
+fn a_library_in_the_place_of_another_has_its_own_names_and_lines() {
+    let lab = lab!();
+    build_plugins(&lab);
     let (mut puppet, agent) = lab.trace("life", &[]);
     let places = ["plugin 1", "plugin 2", "plugin 1"].map(|step| {
         let place = puppet.step(step);
@@ -51,6 +55,30 @@ fn a_library_in_the_place_of_another_has_its_own_names_and_lines() {
             ["wait/synch/mutex/plugin-1.so/first_lock", 2],
             ["wait/synch/mutex/plugin-2.so/second_lock", 1]
         ]
+    );
+}
+
+#[test]
+fn a_library_that_was_replaced_while_the_probes_were_off_has_its_own_lines() {
+    let lab = lab!();
+    build_plugins(&lab);
+    let (mut puppet, agent) = lab.trace("life", &["--set=grace_period=0"]);
+    let switch = |to| {
+        agent.execute(&format!(
+            "UPDATE setup_consumers SET ENABLED = '{to}' WHERE NAME = 'global_instrumentation'"
+        ));
+        // The probes come off before the next statement.
+        agent.count("%");
+    };
+    let first = puppet.step("plugin 1");
+    switch("NO");
+    puppet.step("load 2");
+    switch("YES");
+    assert_eq!(puppet.step("plugin 2"), first, "the test needs them at one address");
+    assert_rows!(
+        agent,
+        "SELECT SOURCE, COUNT_STAR FROM events_waits_summary_by_source WHERE EVENT_NAME LIKE '%device' AND COUNT_STAR > 3 ORDER BY 1",
+        [[site("plugin.c", "second"), 100], [site("plugin.c", "first"), 100]]
     );
 }
 

@@ -13,7 +13,7 @@ use crate::{
     component::{Annotator as _, Context},
     control::{Attacher, Reply, SkipRecovery},
     event::{CompactEvent, CompactSleep, Event, FutexSleep, WaitEvent},
-    probe::{Kernel, Ring},
+    probe::{Kernel, Pace, Ring},
     sources::{edges::PendingId, requests, scheduler},
     store::{Counter, Edit, GraphCopy, SourceKey, Store, Tick},
     tasks::{Registry, Scope, Tracker},
@@ -194,16 +194,21 @@ impl Collector {
 
     fn drain(&mut self, ring: &mut impl Ring, patient: bool) {
         self.cost.see_ring(ring.used());
-        ring.drain(
-            patient,
-            #[inline(always)]
-            |record| {
-                self.cost.events += 1;
-                if !CompactEvent::decode(record).is_some_and(|event| self.take_repeat(event)) {
-                    self.take(record);
-                }
-            },
-        );
+        let passes: &[_] = if patient { &[Pace::Patient] } else { &[Pace::InBursts, Pace::AtOnce] };
+        for &pace in passes {
+            // What was read of a target before says nothing of the records that have come since.
+            self.components.annotators.stacks.runtimes.expire_reads();
+            ring.drain(
+                pace,
+                #[inline(always)]
+                |record| {
+                    self.cost.events += 1;
+                    if !CompactEvent::decode(record).is_some_and(|event| self.take_repeat(event)) {
+                        self.take(record);
+                    }
+                },
+            );
+        }
     }
 
     /// The hot path: most waits only add to the aggregate of an earlier one. False for the rest.
@@ -374,7 +379,7 @@ impl Collector {
         let hand_over = &mut |cx: &mut _, wait: &_| annotators.stacks.read_ahead(cx, wait);
         let stale = control.follow_setup(&mut self.cx, hand_over)?;
         if stale.mappings {
-            self.tracker().reconcile();
+            self.tracker().resync();
         }
         if stale.threads && !self.registry.pids().is_empty() {
             self.list_threads();

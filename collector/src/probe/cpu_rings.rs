@@ -69,6 +69,8 @@ pub struct CpuRings {
     oldest: BinaryHeap<Reverse<Oldest>>,
     /// Sleeps that end after it are left for the next drain.
     until: Nanos,
+    /// Some entries have been taken, and their room not given back.
+    has_taken: bool,
 }
 
 impl CpuRings {
@@ -79,7 +81,8 @@ impl CpuRings {
             entries: Mapped::new(entries, 0, count * size_of::<CpuRingEntry>(), false)?,
             len: shape.len,
         };
-        Ok(Self { memory, unread: vec![0..0; cpus], oldest: BinaryHeap::new(), until: Nanos(0) })
+        let (unread, oldest) = (vec![0..0; cpus], BinaryHeap::new());
+        Ok(Self { memory, unread, oldest, until: Nanos(0), has_taken: false })
     }
 
     /// Finds the entries pushed so far. Call after reading how far the main ring is to be drained.
@@ -112,6 +115,7 @@ impl CpuRings {
     /// Out of line, so that the main ring's loop stays small.
     #[inline(never)]
     fn take_due(&mut self, position: u64, consume: &mut impl FnMut(&[u8])) {
+        self.has_taken = true;
         while let Some(mut oldest) =
             self.oldest.peek_mut().filter(|it| it.0.main_position <= position)
         {
@@ -129,7 +133,10 @@ impl CpuRings {
     }
 
     /// Gives back the room of what has been taken.
-    pub fn release(&self) {
+    pub fn release(&mut self) {
+        if !std::mem::take(&mut self.has_taken) {
+            return;
+        }
         for (cpu, unread) in self.unread.iter().enumerate() {
             // A needless store would take the cache line from the probe.
             if self.memory.consumer(cpu).load(Acquire) != unread.start {

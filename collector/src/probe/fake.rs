@@ -13,7 +13,7 @@ use collector_common::{
 };
 
 pub use super::kernel::Overflow;
-use super::kernel::{Kernel, MapMemory, Ring};
+use super::kernel::{Kernel, MapMemory, Pace, Ring};
 
 #[derive(Default)]
 pub struct State {
@@ -154,7 +154,7 @@ impl FakeRing {
 }
 
 impl Ring for FakeRing {
-    fn drain(&mut self, _: bool, mut consume: impl FnMut(&[u8])) {
+    fn drain(&mut self, _: Pace, mut consume: impl FnMut(&[u8])) {
         self.0.drain(..).for_each(|(words, len)| consume(&bytemuck::cast_slice(&words)[..len]));
     }
 

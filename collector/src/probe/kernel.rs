@@ -76,12 +76,21 @@ pub trait Kernel: Send {
     fn map_memory(&self) -> MapMemory;
 }
 
+/// How a drain goes through the ring. A record that is still being written hides those behind it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// It pauses to leave the CPU to a target, and may stop early.
+    InBursts,
+    /// It stops at such a record.
+    AtOnce,
+    /// It waits for such a record.
+    Patient,
+}
+
 /// The consumer's side of the ring buffer.
 pub trait Ring {
-    /// Hands over the records that were reserved when the call began, each aligned to a word. One
-    /// that is still being written hides those behind it, and only a `patient` call waits for it.
-    /// Any other may pause, to leave the CPU to a target.
-    fn drain(&mut self, patient: bool, consume: impl FnMut(&[u8]));
+    /// Hands over the records that were reserved when the call began, each aligned to a word.
+    fn drain(&mut self, pace: Pace, consume: impl FnMut(&[u8]));
 
     /// In bytes.
     fn used(&self) -> u64;

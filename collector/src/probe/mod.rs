@@ -21,7 +21,7 @@ mod uprobes;
 
 pub use self::{
     bpf::Bpf,
-    kernel::{Kernel, Ring},
+    kernel::{Kernel, Pace, Ring},
     load::Programs,
     ring::{RingBuffer, Waker},
     uprobes::{Cookie, Uprobe},

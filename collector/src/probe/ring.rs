@@ -23,7 +23,11 @@ use nix::{
     },
 };
 
-use super::{cpu_rings::CpuRings, kernel::Ring, mapped::Mapped};
+use super::{
+    cpu_rings::CpuRings,
+    kernel::{Pace, Ring},
+    mapped::Mapped,
+};
 use crate::arch::page_size;
 
 /// How long to wait for a producer that has reserved a record and then been preempted.
@@ -165,9 +169,9 @@ impl Ring for RingBuffer {
         self.used() >= self.size / 8
     }
 
-    fn drain(&mut self, patient: bool, mut consume: impl FnMut(&[u8])) {
-        if !patient {
-            self.take_in_bursts(&mut consume);
+    fn drain(&mut self, pace: Pace, mut consume: impl FnMut(&[u8])) {
+        if pace == Pace::InBursts {
+            return self.take_in_bursts(&mut consume);
         }
         let (end, began) = (self.begin_drain(), Instant::now());
         loop {
@@ -175,7 +179,7 @@ impl Ring for RingBuffer {
             let stop = end.min(self.position + self.size / 64);
             if !self.take_until(stop, &mut consume) {
                 std::thread::yield_now();
-                if !patient || began.elapsed() > PATIENCE {
+                if pace != Pace::Patient || began.elapsed() > PATIENCE {
                     break;
                 }
             } else if self.position >= end {

@@ -93,6 +93,12 @@ impl AddressSpace {
         self.loaded.iter().map(|loaded| &loaded.module)
     }
 
+    /// Each at the same address.
+    pub fn has_same_modules(&self, other: &Self) -> bool {
+        let place = |it: &Loaded| (Arc::as_ptr(&it.module), it.bias, it.range.clone());
+        self.loaded.iter().map(place).eq(other.loaded.iter().map(place))
+    }
+
     /// Code of `module` is mapped at `code`, from `offset` in its file.
     pub fn map(&mut self, module: Arc<Module>, code: Range<u64>, offset: u64) {
         let page_mask = crate::arch::page_size() as u64 - 1;

@@ -36,8 +36,8 @@ pub struct Runtimes {
     ids: HashMap<Tid, UserIds>,
     unnamed: HashMap<Tid, Unnamed>,
     next_expiry: Nanos,
-    /// With the time of that drain of the ring.
-    last_asked: (Pid, Nanos),
+    /// The process whose reads still hold, and the store's time when they were made.
+    last_asked: Option<(Pid, Nanos)>,
 }
 
 /// Through its process, once the thread has ended.
@@ -125,6 +125,10 @@ impl Runtimes {
         }
     }
 
+    pub fn expire_reads(&mut self) {
+        self.last_asked = None;
+    }
+
     fn ask<R>(
         &mut self,
         cx: &Context,
@@ -134,7 +138,7 @@ impl Runtimes {
         let (runtime, read) =
             (self.processes.get_mut(&pid)?.as_deref_mut()?, reader(&*cx.proc, pid, tid));
         let asked = (pid, cx.store.now());
-        if std::mem::replace(&mut self.last_asked, asked) != asked {
+        if self.last_asked.replace(asked) != Some(asked) {
             runtime.expire_reads();
         }
         ask(

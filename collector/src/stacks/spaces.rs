@@ -68,8 +68,13 @@ impl Spaces {
     pub(super) fn reread(&mut self, cx: &Context, pid: Pid) {
         let new = self.read(cx, pid);
         // With no modules it has ended since, and the ring may still hold its waits.
-        if let Some(space) = self.get_mut(pid).filter(|_| new.modules().next().is_some()) {
+        if let Some(space) = self.get_mut(pid)
+            && new.modules().next().is_some()
+            && !space.has_same_modules(&new)
+        {
             *space = new;
+            // Other code may have replaced the code that a rule was made for.
+            cx.kernel.clear_unwind_rules();
         }
     }
 

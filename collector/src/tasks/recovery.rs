@@ -44,10 +44,15 @@ impl Tracker<'_> {
         self.identify(pid, tid, identity, event.user_ids);
     }
 
-    /// Brings the registry in line with `/proc` and the probes' set of targets. Call with nothing
-    /// older left in the ring.
+    /// As [`Tracker::resync`], after records were lost.
     pub fn reconcile(&mut self) {
         self.tell(TaskChange::RecordsLost);
+        self.resync();
+    }
+
+    /// Brings the registry in line with `/proc` and the probes' set of targets. Call with nothing
+    /// older left in the ring.
+    pub fn resync(&mut self) {
         for pid in self.registry.pids() {
             let is_traced = self.cx.kernel.is_traced(pid);
             if self.cx.control().awaited == pid && !is_traced {
@@ -81,7 +86,7 @@ impl Tracker<'_> {
         }
     }
 
-    /// Ends the processes that [`Tracker::reconcile`] found gone. Call once their last waits are in.
+    /// Ends the processes that [`Tracker::resync`] found gone. Call once their last waits are in.
     pub fn reap(&mut self) {
         for (pid, birth) in std::mem::take(&mut self.registry.pending_reap) {
             let known = self.registry.processes.get(&pid);
