@@ -113,7 +113,13 @@ impl CallSites {
         let View { wait, frames: named, basis } = view.unwrap_or_else(|| {
             // The last waits of a process are read when its memory has gone.
             let is_readable = || !cx.proc.read_memory(stack.tid, stack.registers.sp, 1).is_empty();
-            if stack.kind != Kind::WAKER_STACK && !stack.bytes.is_empty() && is_readable() {
+            // A reading of a thread that has run meanwhile is discarded, so nothing is lost.
+            let has_moved = matches!(stack.sampled, Sampled::Live) && cx.has_run_lately(stack.tid);
+            if stack.kind != Kind::WAKER_STACK
+                && !stack.bytes.is_empty()
+                && !has_moved
+                && is_readable()
+            {
                 cx.lose(Counter::Runtimes);
             }
             View::native(Basis::Uncertain)
