@@ -72,6 +72,10 @@ impl WaitEdge {
 
     /// Where threads waited longest for the GIL, with each sample weighted for the sleeps it stands for.
     pub fn worst_gil_source(database: &mut dyn Database) -> Result<Option<String>> {
+        #[derive(Deserialize)]
+        struct Row {
+            source: String,
+        }
         if !has_table(database, "wait_edges")? {
             return Ok(None);
         }
@@ -80,8 +84,7 @@ impl WaitEdge {
              GROUP BY SOURCE ORDER BY sum(SUM_TIMER_WAIT + SUM_TIMER_SKIPPED) DESC LIMIT 1",
             RuntimeWait::GIL
         );
-        let rows = database.execute(&sql)?.rows;
-        Ok(rows.iter().flatten().find_map(|it| it.as_text().map(str::to_owned)))
+        Ok(select::<Row>(database, &sql)?.pop().map(|it| it.source))
     }
 
     pub fn on_pipes(database: &mut dyn Database) -> Result<Vec<Self>> {

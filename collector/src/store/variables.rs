@@ -124,7 +124,7 @@ variables! {
     StatementsHistoryLongSize "events_statements_history_long_size" history(10_000, 1 << 20, "events_statements_history_long"), "Statements kept for all threads together";
     ActivitySize "activity_history_size" history(10_000, 1 << 20, "activity_history"), "Rows of activity_history";
     RecordSize "record_size" plain(1 << 30, 1 << 20..=1 << 50), "Bytes that --record may take on disk, after which its oldest files go; takes K, M and G";
-    RingBufferSize "ring_buffer_size" plain(8 << 20, 4096..=1 << 30), "Bytes of the kernel's ring buffer, rounded up to a power of two and to a page; takes K, M and G. The rings of the CPUs add up to a quarter as much";
+    RingBufferSize "ring_buffer_size" plain(8 << 20, 4096..=1 << 30), "Bytes of the kernel's ring buffer, rounded up to a power of two and to a page; takes K, M and G. The rings of the CPUs take at most a quarter as much again";
     StackThreshold "stack_threshold" plain(10_000, 0..=A_YEAR * 1_000_000), "Microseconds that a wait must last to get a stack trace";
     CpuSampleHz "cpu_sample_hz" plain(49, 0..=1000), "Samples a second of the stack on each CPU, if it is a target's; 0 is off";
     GoroutineWaits "goroutine_waits" plain(0, 0..=1), "1 puts uprobes on Go's scheduler, as --uprobes go does";
