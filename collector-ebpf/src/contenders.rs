@@ -5,7 +5,6 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST},
-    helpers::generated,
     macros::map,
     maps::{HashMap, PerCpuArray},
 };
@@ -13,7 +12,7 @@ use collector_common::{Contention, Loss, Nanos, Pid, QuickContention, mix};
 
 use crate::{
     arch::store_fence,
-    kernel::{Pointer, add, exchange, field, fresh, offset, opaque},
+    kernel::{Pointer, add, current_cpu, exchange, field, fresh, offset, opaque},
     maps::{borrow, lose, shared},
     task::Task,
 };
@@ -33,6 +32,24 @@ struct Entry {
     start: Nanos,
     end: Nanos,
     on_cpu: Nanos,
+    /// The gap before its last run, which is empty if there is only one.
+    gap_start: Nanos,
+    gap_end: Nanos,
+}
+
+impl Entry {
+    /// The runs before the last are taken to be spread evenly.
+    #[inline(always)]
+    fn on_cpu_since(&self, from: Nanos) -> u64 {
+        /// A share is in this many, so that nothing overflows.
+        const PARTS: u64 = 1024;
+        if from <= self.start {
+            return self.on_cpu.0;
+        }
+        let earlier = self.on_cpu.since(self.end.since(self.gap_end)).0;
+        let share = earlier * PARTS / self.gap_start.since(self.start).0.max(1);
+        self.end.since(self.gap_end.max(from)).0 + self.gap_start.since(from).0 * share / PARTS
+    }
 }
 
 #[repr(C)]
@@ -91,6 +108,9 @@ impl Log {
         for age in 0..MERGED_ENTRIES {
             let entry = self.entry(age);
             if entry.key == key && (entry.end == start || now.since(entry.start) < MERGED_WITHIN) {
+                if entry.end != start {
+                    (entry.gap_start, entry.gap_end) = (entry.end, start);
+                }
                 (entry.end, entry.on_cpu) = (now, Nanos(entry.on_cpu.0 + now.since(start).0));
                 return;
             }
@@ -103,6 +123,7 @@ impl Log {
         self.newest = self.newest.wrapping_add(1);
         let (entry, leader) = (self.entry(0), Pointer(task.0.plain().word(offset!(task_leader))));
         (entry.start, entry.end, entry.on_cpu) = (start, end, end.since(start));
+        (entry.gap_start, entry.gap_end) = (start, start);
         (entry.key, entry.pid) = (task.0.load(field!(task_pid)), task.pid());
         entry.name = [leader.word(offset!(task_comm)), leader.word(offset!(task_comm) + 8)];
     }
@@ -163,13 +184,7 @@ pub extern "C" fn blame(waiter: u32, now: u64, waited: u64) -> u32 {
 extern "C" fn blame_entry(waiter: u32, age: u64, from: u64) -> u32 {
     let Some(log) = log() else { return 0 };
     let entry = log.entry(age);
-    let (span, within) = (entry.end.since(entry.start).0, entry.end.since(Nanos(from)).0);
-    let time = if within >= span {
-        entry.on_cpu.0
-    } else {
-        // Its runs are taken to be spread evenly. The share is in 1,024ths, so that nothing overflows.
-        within * (entry.on_cpu.0 * 1024 / span) / 1024
-    };
+    let time = entry.on_cpu_since(Nanos(from));
     let name = bytemuck::must_cast(entry.name);
     let key = Contention { waiter: Pid(waiter), contender: entry.pid, name };
     if let Some(total) = quick_total(key).or_else(|| borrow(CONTENTION.get_ptr_mut(key))) {
@@ -189,9 +204,7 @@ extern "C" fn blame_entry(waiter: u32, age: u64, from: u64) -> u32 {
 fn quick_total(key: Contention) -> Option<&'static mut u64> {
     let words: [u64; 3] = bytemuck::must_cast(key);
     let [pids, name @ ..] = words;
-    // SAFETY: the helper has no preconditions.
-    let cpu = unsafe { generated::bpf_get_smp_processor_id() };
-    let index = mix(cpu.into(), pids) as u32 % QuickContention::COUNT;
+    let index = mix(current_cpu().into(), pids) as u32 % QuickContention::COUNT;
     let quick = &mut shared().contention[index as usize];
     if fresh(&quick.key[0]) == QuickContention::FREE
         && exchange(&mut quick.key[0], QuickContention::FREE, QuickContention::CLAIMED)

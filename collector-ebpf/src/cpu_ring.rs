@@ -1,11 +1,11 @@
 //! Pushing into this CPU's ring. See `collector_common::CpuRingShape`.
 
-use aya_ebpf::{bindings::BPF_F_MMAPABLE, helpers::generated, macros::map, maps::Array};
+use aya_ebpf::{bindings::BPF_F_MMAPABLE, macros::map, maps::Array};
 use collector_common::{CpuRingEntry, CpuRingPositions, CpuRingShape, FutexSleep};
 
 use crate::{
     arch::store_fence,
-    kernel::{constant, fresh},
+    kernel::{constant, current_cpu, fresh},
     maps::borrow,
     ring,
 };
@@ -16,11 +16,16 @@ static CPU_POSITIONS: Array<CpuRingPositions> = Array::with_max_entries(1, BPF_F
 #[map]
 static CPU_ENTRIES: Array<CpuRingEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
-/// Only for `sched_switch`, and a sleep that ends now. False if there is no room.
+/// For a sleep that ends now. Outside `sched_switch`, or if this CPU's ring is full, it goes into the
+/// main ring. False if there is no room there.
 #[inline(always)]
-pub fn push(build: impl FnOnce(&mut FutexSleep)) -> bool {
-    // SAFETY: the helper has no preconditions.
-    let (cpu, len) = (unsafe { generated::bpf_get_smp_processor_id() }, constant!(cpu_rings.len));
+pub fn push(is_in_switch: bool, build: impl Fn(&mut FutexSleep)) -> bool {
+    is_in_switch && try_push(&build) || ring::push_in_place(&build)
+}
+
+#[inline(always)]
+fn try_push(build: impl FnOnce(&mut FutexSleep)) -> bool {
+    let (cpu, len) = (current_cpu(), constant!(cpu_rings.len));
     let Some(own) = borrow(CPU_POSITIONS.get_ptr_mut(cpu)) else { return false };
     let used = own.producer.wrapping_sub(fresh(&own.consumer));
     if used >= len.into() {

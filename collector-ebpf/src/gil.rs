@@ -193,10 +193,9 @@ pub fn end(slot: &mut Slot, asleep: Nanos, now: Nanos, is_in_switch: bool) -> bo
     }
     wake.call_site = CallSiteId(0);
     wake.flags.set(WakeFlags::STACK_SENT, false);
-    let pushed = is_in_switch
-        && FutexSleep::can_hold_wake(wake, wait.pid)
+    let pushed = FutexSleep::can_hold_wake(wake, wait.pid)
         && now.since(wait.start) < LONGEST_SLEEP
-        && cpu_ring::push(|record| record.fill(wait, wake, now, Nanos(asleep.0.max(1))));
+        && cpu_ring::push(is_in_switch, |it| it.fill(wait, wake, now, Nanos(asleep.0.max(1))));
     if pushed {
         slot.waiting = Waiting::NO;
     }

@@ -83,6 +83,12 @@ pub fn constant_at<const BYTE: usize>() -> u32 {
     value as u32
 }
 
+#[inline(always)]
+pub fn current_cpu() -> u32 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { generated::bpf_get_smp_processor_id() }
+}
+
 /// Reads a value that the compiler must not assume it knows.
 #[inline(always)]
 pub fn fresh<T: Copy>(value: &T) -> T {

@@ -17,12 +17,8 @@ pub fn position() -> u64 {
 /// The bytes in use, and all that there are.
 #[inline(always)]
 pub fn fill() -> (u64, u64) {
-    let ring = Typed::ring_of(&RING);
-    let consumed = ring.load_at::<u64>(offset!(ring_consumer));
-    (
-        ring.load_at::<u64>(offset!(ring_producer)).wrapping_sub(consumed),
-        constant!(ring_size).into(),
-    )
+    let consumed = Typed::ring_of(&RING).load_at::<u64>(offset!(ring_consumer));
+    (position().wrapping_sub(consumed), constant!(ring_size).into())
 }
 
 /// With a record that it skips. If there is no room for that, the agent is awake.

@@ -57,8 +57,7 @@ pub extern "C" fn push_sleep(tid: u32, is_in_switch: bool) -> u32 {
             push_compact(wait)
         } else if slot.config.draining == ClassSet::EMPTY && FutexSleep::can_hold(wait) {
             // While uprobes count calls, the agent needs whole waits to follow the holders.
-            let fill = |it: &mut FutexSleep| it.fill(wait, &wait.wake, wait.end, wait.blocked);
-            is_in_switch && cpu_ring::push(fill) || push_in_place(fill)
+            cpu_ring::push(is_in_switch, |it| it.fill(wait, &wait.wake, wait.end, wait.blocked))
         } else {
             push_in_place(|record| *record = *wait)
         };

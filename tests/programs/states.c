@@ -16,6 +16,14 @@ static long busy(long millis) {
     return 0;
 }
 
+/* As `busy`, but gives up the CPU every 300 us. */
+static long take_turns(long millis) {
+    for (long end = nanos() + millis * 1000000; nanos() < end; sched_yield())
+        for (long turn = nanos() + 300000; nanos() < turn;)
+            ;
+    return 0;
+}
+
 static long doze(long times) {
     for (long i = 0; i < times; i++)
         nap(2);
@@ -152,6 +160,6 @@ static long tease(long times) {
 
 int main(int count, char **arguments) {
     return obey((struct step[]){STEP(busy), STEP(doze), STEP(pin), STEP(flood), STEP(churn), STEP(park),
-                                STEP(unpark), STEP(near_misses), STEP(tease), {0}},
+                                STEP(unpark), STEP(near_misses), STEP(tease), STEP(take_turns), {0}},
                 arguments);
 }

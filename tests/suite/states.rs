@@ -107,12 +107,12 @@ fn a_busy_program_is_on_a_cpu_and_a_sleeping_one_is_idle() {
     }
 }
 
-/// Another process that keeps the puppet's CPU busy.
-fn starve(lab: &Lab, puppet: &mut Puppet) -> Puppet {
+/// Another process that keeps the puppet's CPU busy with `step`.
+fn starve(lab: &Lab, puppet: &mut Puppet, step: &str) -> Puppet {
     fs::rename(lab.compile("states", &["-g"]), lab.path("hog")).unwrap();
     let mut hog = lab.start(&lab.path("hog"));
     assert_eq!((hog.step("pin"), puppet.step("pin")), (0, 0));
-    writeln!(hog.process.0.stdin.as_ref().unwrap(), "busy 60000").unwrap();
+    writeln!(hog.process.0.stdin.as_ref().unwrap(), "{step} 60000").unwrap();
     hog
 }
 
@@ -121,7 +121,7 @@ fn a_starved_program_waits_in_the_run_queue_behind_a_named_process() {
     let lab = lab!("cc");
     for mode in MODES {
         let (mut puppet, agent) = lab.trace("states", mode);
-        let hog = starve(&lab, &mut puppet);
+        let hog = starve(&lab, &mut puppet, "busy");
         let starved = measure(&mut puppet, &agent, |it| _ = it.step("busy 1500"));
         starved.assert_run_delay();
         assert!(starved.ours.runqueue > 0.5, "{starved:?}");
@@ -134,6 +134,20 @@ fn a_starved_program_waits_in_the_run_queue_behind_a_named_process() {
         let report = agent.print(&["report"]);
         assert!(report.contains("Who had the CPU") && report.contains("  hog  "), "{report}");
     }
+}
+
+#[test]
+fn the_contenders_of_short_turns_add_up_to_the_time_in_the_run_queue() {
+    let lab = lab!("cc");
+    let (mut puppet, agent) = lab.trace("states", &["--light"]);
+    let _hog = starve(&lab, &mut puppet, "take_turns");
+    measure(&mut puppet, &agent, |it| _ = it.step("take_turns 2000")).assert_run_delay();
+    assert_rows!(
+        agent,
+        "SELECT sum(SUM_TIMER_RUNQUEUE) / (SELECT SUM_TIMER_RUNQUEUE FROM time_summary_global) BETWEEN 0.9 AND 1.01, \
+         sum(SUM_TIMER_RUNQUEUE * (NAME = 'hog')) > 4e11 FROM cpu_contenders",
+        [[1, 1]]
+    );
 }
 
 /// A cgroup, of either version, that allows a fifth of a CPU.

@@ -152,6 +152,6 @@ fn samples() -> Relation {
         .truncates(Truncate::Samples)
         .named(
             "cpu_samples_by_stack",
-            "Where the targets' CPU time went. This table alone is sampled, cpu_sample_hz times a second",
+            "Where the targets' CPU time went. It is sampled cpu_sample_hz times a second",
         )
 }
