@@ -1,12 +1,11 @@
 import com.sun.net.httpserver.HttpServer;
 import java.net.InetAddress;
 import java.net.InetSocketAddress;
-import java.util.Scanner;
 import java.util.concurrent.Executors;
 import java.util.stream.Collectors;
 import java.util.stream.IntStream;
 
-/** An HTTP server that does some work for each request. A line of input asks for their count. */
+/** An HTTP server that does some work for each request. It ends with its input. */
 public class Shop {
     private static volatile long served;
 
@@ -29,8 +28,7 @@ public class Shop {
         server.setExecutor(Executors.newFixedThreadPool(8));
         server.start();
         System.out.println(server.getAddress().getPort());
-        for (var input = new Scanner(System.in); input.hasNextLine(); input.nextLine())
-            System.out.println(served);
+        System.in.readAllBytes();
         System.exit(0);
     }
 }

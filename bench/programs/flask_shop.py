@@ -1,8 +1,6 @@
-"""shop.py's server in Flask, on Gunicorn. A line of input asks for the count of requests."""
+"""shop.py's server in Flask, on Gunicorn."""
 import multiprocessing
 import socket
-import sys
-import threading
 
 import flask
 import gunicorn.app.base
@@ -18,11 +16,6 @@ def orders():
     return flask.jsonify(sorted(found, key=lambda it: it["price"]))
 
 
-def answer():
-    for _ in sys.stdin:
-        print(served.value, flush=True)
-
-
 class Server(gunicorn.app.base.BaseApplication):
     def load_config(self):
         settings = dict(bind=f"fd://{listener.detach()}", workers=2, threads=4, loglevel="error")
@@ -36,5 +29,4 @@ class Server(gunicorn.app.base.BaseApplication):
 listener = socket.create_server(("127.0.0.1", 0))
 listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 print(listener.getsockname()[1], flush=True)
-threading.Thread(target=answer, daemon=True).start()
 Server().run()

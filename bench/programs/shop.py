@@ -1,4 +1,4 @@
-"""An HTTP server that does some work for each request. A line of input asks for their count."""
+"""An HTTP server that does some work for each request. It ends with its input."""
 import http.server
 import json
 import sys
@@ -29,5 +29,4 @@ class Orders(http.server.BaseHTTPRequestHandler):
 server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Orders)
 threading.Thread(target=server.serve_forever, daemon=True).start()
 print(server.server_port, flush=True)
-for _ in sys.stdin:
-    print(served, flush=True)
+sys.stdin.read()

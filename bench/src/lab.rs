@@ -60,6 +60,11 @@ impl Lab {
         Ok(lab)
     }
 
+    /// Whether `--only` leaves this contender in.
+    pub fn is_chosen(&self, name: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|it| it == name)
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }
@@ -138,6 +143,13 @@ impl Process {
     pub fn cpu(&self) -> Result<f64> {
         let clock = ClockId::pid_cpu_clock_id(Pid::from_raw(self.pid() as i32))?;
         Ok(Duration::from(clock.now()?).as_nanos() as f64)
+    }
+
+    /// Its calls of `write` so far.
+    pub fn writes(&self) -> Result<f64> {
+        let counts = fs::read_to_string(format!("/proc/{}/io", self.pid()))?;
+        let count = counts.lines().find_map(|line| line.strip_prefix("syscw: "));
+        Ok(count.context("the kernel does not count a process's writes")?.parse()?)
     }
 
     /// A field of its status in `/proc`, in MiB.

@@ -56,7 +56,7 @@ struct Args {
     /// How many times each contender runs; more often where the runs are short
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// Only the contenders with these names, besides the untraced run. The Python and Java servers have only one
+    /// Only the contenders with these names, besides the untraced run
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     only: Vec<String>,
     /// Another build of waitscope, such as the last release, to compare with

@@ -73,9 +73,7 @@ pub fn compete(
     contenders: &[Contender],
     mut work: impl FnMut(&str) -> Result<Work>,
 ) -> Result<Results> {
-    let is_chosen = |name: &str| {
-        lab.only.is_empty() || name == contenders[0].0 || lab.only.iter().any(|it| it == name)
-    };
+    let is_chosen = |name| name == contenders[0].0 || lab.is_chosen(name);
     let mut contenders = Vec::from_iter(contenders.iter().copied().filter(|it| is_chosen(it.0)));
     contenders.retain(|(_, tracer)| tracer.is_available(lab));
     work(contenders[0].0)?;

@@ -28,9 +28,13 @@ use crate::{
 const LONGEST: &str = "3600";
 
 /// `read` gives the operations and the server's CPU time so far.
-fn window(mut read: impl FnMut() -> Result<(f64, f64)>) -> Result<Work> {
+fn window(read: impl FnMut() -> Result<(f64, f64)>) -> Result<Work> {
+    window_of(Duration::from_millis(600), read)
+}
+
+fn window_of(length: Duration, mut read: impl FnMut() -> Result<(f64, f64)>) -> Result<Work> {
     let (before, began) = (read()?, Instant::now());
-    thread::sleep(Duration::from_millis(600));
+    thread::sleep(length);
     let (after, time) = (read()?, began.elapsed().as_nanos() as f64);
     Ok(Work { operations: after.0 - before.0, time, cpu: after.1 - before.1 })
 }
@@ -191,13 +195,16 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
     let url = format!("http://127.0.0.1:{}/", server.read_line()?.trim());
     // Otherwise the first worker to start takes every connection.
     warm_up();
-    let _load = Process::start(lab.command("wrk")?.args(["-t1", "-c8", "-d", LONGEST, &url]))?;
+    let load = Process::start(lab.command("wrk")?.args(["-t1", "-c8", "-d", LONGEST, &url]))?;
     // A JIT compiler takes a while.
     (0..3).for_each(|_| warm_up());
-    let results = steady::compete(lab, Target::Cgroup(&cgroup), 20 * lab.rounds, || {
-        window(|| Ok((server.ask("")?, cgroup.cpu()?)))
-    })?;
-    results.print(&format!("{runtime} {file}: a request from wrk, 8 connections"));
+    let title = format!("{runtime} {file}: a request from wrk, 8 connections");
+    for design in steady::designs(lab) {
+        // One write is one request.
+        steady::compete(lab, Target::Cgroup(&cgroup), (&title, design), || {
+            window_of(design.window, || Ok((load.writes()?, cgroup.cpu()?)))
+        })?;
+    }
     cpu_share::print(lab, Target::Cgroup(&cgroup))
 }
 
