@@ -145,11 +145,11 @@ impl Process {
         Ok(Duration::from(clock.now()?).as_nanos() as f64)
     }
 
-    /// Its calls of `write` so far.
-    pub fn writes(&self) -> Result<f64> {
+    /// A field of its `io` in `/proc`, such as `syscr` for its reads so far.
+    pub fn io_count(&self, field: &str) -> Result<f64> {
         let counts = fs::read_to_string(format!("/proc/{}/io", self.pid()))?;
-        let count = counts.lines().find_map(|line| line.strip_prefix("syscw: "));
-        Ok(count.context("the kernel does not count a process's writes")?.parse()?)
+        let count = counts.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(": "));
+        Ok(count.with_context(|| format!("no count of {field}"))?.parse()?)
     }
 
     /// A field of its status in `/proc`, in MiB.

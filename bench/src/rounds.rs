@@ -1,10 +1,13 @@
 //! Alternates the contenders, and sets each one's run against the untraced run of the same round.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use anyhow::Result;
 
 use crate::{lab::Lab, target::Target, tracer::Tracer};
+
+/// One run of a server that stays under load.
+pub const WINDOW: Duration = Duration::from_millis(600);
 
 /// A median, and the values between which it lies with at least 95% confidence.
 pub struct Estimate {

@@ -18,7 +18,7 @@ use crate::{
     },
     cpu_share,
     lab::{Lab, Process, output, wait_until},
-    rounds::{Work, compete},
+    rounds::{WINDOW, Work, compete},
     steady,
     target::{Cgroup, Target},
     tracer::{TIME_EVERY_CALL, Tracer},
@@ -29,7 +29,7 @@ const LONGEST: &str = "3600";
 
 /// `read` gives the operations and the server's CPU time so far.
 fn window(read: impl FnMut() -> Result<(f64, f64)>) -> Result<Work> {
-    window_of(Duration::from_millis(600), read)
+    window_of(WINDOW, read)
 }
 
 fn window_of(length: Duration, mut read: impl FnMut() -> Result<(f64, f64)>) -> Result<Work> {
@@ -202,7 +202,7 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
     for design in steady::designs(lab) {
         // One write is one request.
         steady::compete(lab, Target::Cgroup(&cgroup), (&title, design), || {
-            window_of(design.window, || Ok((load.writes()?, cgroup.cpu()?)))
+            window_of(design.window, || Ok((load.io_count("syscw")?, cgroup.cpu()?)))
         })?;
     }
     cpu_share::print(lab, Target::Cgroup(&cgroup))
@@ -222,11 +222,7 @@ pub fn fio(lab: &Lab) -> Result<()> {
     output(lab.command("fio")?.args(job))?;
     let reader =
         Process::start(lab.command("fio")?.args(job).args(["--time_based", "--runtime", LONGEST]))?;
-    let reads = || {
-        let io = fs::read_to_string(format!("/proc/{}/io", reader.pid()))?;
-        let count = io.lines().find_map(|line| line.strip_prefix("syscr: "));
-        anyhow::Ok(count.context("no count of reads")?.parse::<f64>()?)
-    };
+    let reads = || reader.io_count("syscr");
     wait_until("fio reads", || reads().is_ok_and(|count| count > 100_000.0))?;
     let contenders = [UNTRACED, LIGHT, WAITSCOPE, ("bpftrace", TIME_EVERY_CALL), PERF];
     let results = compete(lab, Target::Pid(reader.pid()), lab.rounds, &contenders, |_| {

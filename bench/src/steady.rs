@@ -10,7 +10,7 @@ use waitscope::sql::Database as _;
 use crate::{
     calls::{LIGHT, UNTRACED},
     lab::Lab,
-    rounds::{Work, take_turns, with_tracer_cpu},
+    rounds::{WINDOW, Work, take_turns, with_tracer_cpu},
     target::Target,
     tracer::Agent,
 };
@@ -30,12 +30,8 @@ pub struct Design {
 }
 
 /// It settles for half of the agent's sleep between drains, so that a run has its full share of them.
-const WHOLE: Design = Design {
-    name: LIGHT.0,
-    window: Duration::from_millis(600),
-    settle: Duration::from_millis(250),
-    rounds: 20,
-};
+const WHOLE: Design =
+    Design { name: LIGHT.0, window: WINDOW, settle: Duration::from_millis(250), rounds: 20 };
 
 /// Most runs end before the agent drains the ring. A steady server's are little noisier than long ones,
 /// so the same time gives a narrower interval.

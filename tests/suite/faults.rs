@@ -209,22 +209,19 @@ fn with_every_instrument_off_the_system_call_probes_are_detached() {
 #[test]
 fn a_wait_keeps_the_scheduler_probes_on_only_for_the_grace_period() {
     let lab = lab!();
-    let switch = |to| {
-        format!("UPDATE setup_consumers SET ENABLED = '{to}' WHERE NAME = 'global_instrumentation'")
-    };
     for (seconds, stays, unfinished) in [(0, false, 1), (3600, true, 0)] {
         let (mut puppet, agent) =
             lab.trace("io", &["--light", &format!("--set=grace_period={seconds}")]);
         let is_attached = || held::<String>(&agent, "tp_name:").contains(&"sched_switch".into());
         // It then waits for its next step.
         puppet.step("writes 0");
-        agent.execute(&switch("NO"));
+        agent.switch_instrumentation("NO");
         assert_eq!((agent.lost("%"), is_attached()), (unfinished, stays), "after {seconds} s");
         assert_eq!(agent.lost("unfinished_waits"), unfinished);
         puppet.step("writes 0");
         eventually("the probes are off", || !is_attached());
 
-        agent.execute(&switch("YES"));
+        agent.switch_instrumentation("YES");
         puppet.step("writes 0");
         let before = agent.count("%/pipe");
         puppet.step("writes 0");

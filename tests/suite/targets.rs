@@ -64,9 +64,7 @@ fn a_library_that_was_replaced_while_the_probes_were_off_has_its_own_lines() {
     build_plugins(&lab);
     let (mut puppet, agent) = lab.trace("life", &["--set=grace_period=0"]);
     let switch = |to| {
-        agent.execute(&format!(
-            "UPDATE setup_consumers SET ENABLED = '{to}' WHERE NAME = 'global_instrumentation'"
-        ));
+        agent.switch_instrumentation(to);
         // The probes come off before the next statement.
         agent.count("%");
     };

@@ -32,6 +32,13 @@ impl Tables<'_> {
         self.print(&["query", sql])
     }
 
+    /// `to` is `YES` or `NO`.
+    pub fn switch_instrumentation(&self, to: &str) {
+        self.execute(&format!(
+            "UPDATE setup_consumers SET ENABLED = '{to}' WHERE NAME = 'global_instrumentation'"
+        ));
+    }
+
     /// An array of rows, each an array of cells.
     pub fn rows(&self, sql: &str) -> Value {
         let rows: Vec<Map<String, Value>> =
