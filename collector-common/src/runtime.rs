@@ -10,10 +10,14 @@ use crate::{Address, Kind, Nanos, Pid, SavedRegisters, Tid, code, mix};
 code! {
     RuntimeKind {
         NONE,
+        /// Its frames are all on the stack, as in HotSpot.
+        STACK,
         /// One word that says what the process is waiting for, as in PostgreSQL.
         WAIT_EVENT,
         /// A list of frames, from a state that each thread has under a pthread key, as in CPython.
         FRAME_LIST,
+        /// Frame pointers that lead from one stack to another, as in Go. Only for CPU samples.
+        FRAME_POINTERS,
     }
 }
 
@@ -74,6 +78,15 @@ impl RuntimeFrame {
     }
 }
 
+/// What a frame pointer points to, with its address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct FrameRecord {
+    pub address: Address,
+    pub frame_pointer: Address,
+    pub return_address: Address,
+}
+
 /// Where a frame of HotSpot's interpreter has these, below its frame pointer.
 pub mod interpreter {
     pub const CALLER_SP: u64 = 8;
@@ -81,15 +94,16 @@ pub mod interpreter {
     pub const BYTECODE: u64 = crate::INTERPRETER_BYTECODE;
 }
 
-/// Comes just before a copy of the same thread's stack. Its [`RuntimeFrame`]s follow it.
+/// Comes just before a copy of the same thread's stack. Its [`RuntimeFrame`]s follow it, or its
+/// [`FrameRecord`]s, which are of the same size.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct ThreadContext {
     pub kind: Kind,
     /// Of the record with the copy.
     pub precedes: Kind,
-    /// The process had a [`RuntimeLayout`].
-    pub has_frames: u8,
+    /// Of the process's [`RuntimeLayout`].
+    pub runtime: RuntimeKind,
     pub count: u8,
     pub tid: Tid,
     pub sp: Address,

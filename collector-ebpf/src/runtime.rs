@@ -2,7 +2,7 @@
 
 use aya_ebpf::{bindings::BPF_F_NO_PREALLOC, macros::map, maps::HashMap};
 use collector_common::{
-    Address, FIRST_KEY, KEY_SIZE, KEYS_SEARCHED, Kind, Pid, RuntimeFrame, RuntimeKind,
+    Address, FIRST_KEY, FrameRecord, KEY_SIZE, KEYS_SEARCHED, Kind, Pid, RuntimeFrame, RuntimeKind,
     RuntimeLayout, TRACE_FRAMES, ThreadContext,
 };
 
@@ -23,8 +23,14 @@ static RUNTIMES: HashMap<Pid, RuntimeLayout> =
 const FIELDS: Nearby = Nearby { below: 8, above: 80 };
 
 #[inline(always)]
-pub fn layout(pid: Pid) -> Option<&'static RuntimeLayout> {
+fn any_layout(pid: Pid) -> Option<&'static RuntimeLayout> {
     borrow(RUNTIMES.get_ptr_mut(pid)).map(|it| &*it)
+}
+
+/// Of a runtime that has a say in call sites.
+#[inline(always)]
+pub fn layout(pid: Pid) -> Option<&'static RuntimeLayout> {
+    any_layout(pid).filter(|it| it.kind != RuntimeKind::FRAME_POINTERS)
 }
 
 #[inline(always)]
@@ -90,9 +96,41 @@ pub fn wait_event(layout: &RuntimeLayout) -> RuntimeFrame {
 }
 
 #[repr(C)]
-struct Record<const FRAMES: usize> {
+struct Record<Frame, const FRAMES: usize> {
     context: ThreadContext,
-    frames: [RuntimeFrame; FRAMES],
+    frames: [Frame; FRAMES],
+}
+
+#[inline(always)]
+fn fill(context: &mut ThreadContext, task: Task, precedes: Kind, sp: u64, runtime: RuntimeKind) {
+    (context.kind, context.precedes, context.count) = (Kind::THREAD_CONTEXT, precedes, 0);
+    (context.tid, context.sp, context.runtime) = (task.tid(), Address(sp), runtime);
+    context.thread_pointer = task.thread_pointer();
+    put(&mut context.saved, Regs::of(task).saved());
+}
+
+/// Go calls the vDSO and parts of its runtime on a thread's own stack, so a copy lacks the goroutine's
+/// frames. Call before a CPU sample's. If it returns zero, the copy must not be sent.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn push_frame_records() -> u64 {
+    const KIND: RuntimeKind = RuntimeKind::FRAME_POINTERS;
+    let task = Task::current();
+    let pushed = any_layout(task.pid()).is_none_or(|it| it.kind != KIND)
+        || ring::push_in_place(|record: &mut Record<FrameRecord, TRACE_FRAMES>| {
+            let registers = Regs::of(task).frame();
+            fill(&mut record.context, task, Kind::CPU_SAMPLE, registers.sp.0, KIND);
+            let mut address = registers.bp;
+            for (index, frame) in record.frames.iter_mut().enumerate() {
+                let ([frame_pointer, return_address], is_read) = read_user(address.0);
+                if !is_read {
+                    break;
+                }
+                *frame = FrameRecord { address, frame_pointer, return_address };
+                (address, record.context.count) = (frame_pointer, index as u8 + 1);
+            }
+        });
+    pushed.into()
 }
 
 /// Why a stack is being copied.
@@ -116,18 +154,12 @@ pub fn send_context(copy: Purpose, sp: Address) -> bool {
 #[inline(never)]
 extern "C" fn push_context(precedes: u32, sp: u64, flags: u32) -> u64 {
     let (task, is_new, wants_registers) = (Task::current(), flags & 1 != 0, flags & 2 != 0);
-    let fill = |context: &mut ThreadContext| {
-        (context.kind, context.precedes) = (Kind::THREAD_CONTEXT, Kind(precedes as u8));
-        (context.tid, context.sp, context.has_frames) = (task.tid(), Address(sp), 1);
-        context.thread_pointer = task.thread_pointer();
-        put(&mut context.saved, Regs::of(task).saved());
-    };
+    let fill = |context: &mut _, runtime| fill(context, task, Kind(precedes as u8), sp, runtime);
     let pushed = match layout(task.pid()) {
         // The agent reads the code objects, which must be done before the process ends.
         Some(layout) if layout.kind == RuntimeKind::FRAME_LIST => {
-            ring::push_waking(is_new, |record: &mut Record<TRACE_FRAMES>| {
-                fill(&mut record.context);
-                record.context.count = 0;
+            ring::push_waking(is_new, |record: &mut Record<RuntimeFrame, TRACE_FRAMES>| {
+                fill(&mut record.context, RuntimeKind::FRAME_LIST);
                 let mut at = first_frame(layout);
                 for (index, frame) in record.frames.iter_mut().enumerate() {
                     if at == 0 {
@@ -142,15 +174,12 @@ extern "C" fn push_context(precedes: u32, sp: u64, flags: u32) -> u64 {
         // Other runtimes have code in memory to be read too.
         Some(layout) => {
             let has_event = layout.kind == RuntimeKind::WAIT_EVENT;
-            ring::push_waking(is_new && !has_event, |record: &mut Record<1>| {
-                fill(&mut record.context);
+            ring::push_waking(is_new && !has_event, |record: &mut Record<RuntimeFrame, 1>| {
+                fill(&mut record.context, layout.kind);
                 (record.context.count, record.frames) = (has_event.into(), [wait_event(layout)]);
             })
         }
-        None if wants_registers => ring::push_in_place(|context: &mut ThreadContext| {
-            fill(context);
-            (context.has_frames, context.count) = (0, 0);
-        }),
+        None if wants_registers => ring::push_in_place(|it| fill(it, RuntimeKind::NONE)),
         None => true,
     };
     pushed.into()

@@ -9,10 +9,10 @@ use crate::{
     arch::{Regs, is_32_bit_call},
     clock,
     descriptor::{file_of, token_of},
-    kernel::Pointer,
+    kernel::{Pointer, opaque},
     maps::{Global, call, control, lose},
     ring,
-    runtime::Purpose,
+    runtime::{self, Purpose},
     slot, stack,
     targets::is_traced,
     task::Task,
@@ -67,20 +67,21 @@ fn cpu_sample(context: PerfEventContext) -> u32 {
     // Samples give way to waits.
     let (used, size) = ring::fill();
     let limit = if used + (WHOLE_STACK as u64) < size / 4 { WHOLE_STACK } else { 0 };
-    let pushed = stack::push(
-        Purpose { kind: Kind::CPU_SAMPLE, is_new: is_due(task), is_on_lock: false },
-        limit,
-        |header| {
-            (header.mode, header.pid, header.tid) = (mode, pid, task.tid());
-            let number = regs.call_number();
-            header.number = if is_32_bit_call(task, number) {
-                CallNumber::UNKNOWN.0.into()
-            } else {
-                number as u32
-            };
-            (header.object, header.registers) = (object, regs.interrupted_frame());
-        },
-    );
+    let pushed = opaque(runtime::push_frame_records()) != 0
+        && stack::push(
+            Purpose { kind: Kind::CPU_SAMPLE, is_new: is_due(task), is_on_lock: false },
+            limit,
+            |header| {
+                (header.mode, header.pid, header.tid) = (mode, pid, task.tid());
+                let number = regs.call_number();
+                header.number = if is_32_bit_call(task, number) {
+                    CallNumber::UNKNOWN.0.into()
+                } else {
+                    number as u32
+                };
+                (header.object, header.registers) = (object, regs.interrupted_frame());
+            },
+        );
     if !pushed {
         lose(Loss::SAMPLE);
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use collector_common::{
     self as wire, Address, Class, ClassSet, Control, ListedThread, Loss, Nanos, Pid, ProbeConfig,
-    SleepFlags, Slot, State, Tid, UserIds, Waiting,
+    SleepFlags, Slot, Tid, UserIds, Waiting,
 };
 
 use crate::{
@@ -80,14 +80,6 @@ impl Context {
     /// The wait that the probes have seen a thread begin, and not end.
     pub fn wait_in_slot(&self, tid: Tid) -> Option<wire::Wait> {
         self.wait_in(&self.slot(tid)?, self.kernel.now())
-    }
-
-    /// Whether the thread has been on a CPU since the store's time was set.
-    pub fn has_run_lately(&self, tid: Tid) -> bool {
-        let accounting = self.slot(tid).filter(|it| self.is_counted(it)).map(|it| it.accounting);
-        accounting.is_some_and(|it| {
-            it.state != State::FIRST_SLEEP && (!it.state.is_asleep() || it.since > self.store.now())
-        })
     }
 
     /// Up to `len` bytes of the stack of a thread in this wait. `None` if it has left the wait.

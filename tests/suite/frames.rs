@@ -89,13 +89,8 @@ fn a_sample_in_the_vdso_has_its_callers_and_is_no_other_modules() {
     let lab = lab!("cc");
     let program = lab.compile("frames", &builds().next().unwrap());
     let (_, tables) = lab.run(&["--set=cpu_sample_hz=1000"], &[&program, "watch_clock 100"]);
-    let stacks = tables.print(&["flame", "--format=folded", "--view=on-cpu"]);
-    let samples = |wanted: &dyn Fn(&str) -> bool| -> u64 {
-        let lines = stacks.lines().filter(|it| wanted(it));
-        lines.map(|it| it.rsplit_once(' ').unwrap().1.parse::<u64>().unwrap()).sum()
-    };
-    let placed = samples(&|it| {
+    let share = tables.share_of_samples(|it| {
         it.contains("main;") && it.contains(";watch_clock") && !it.contains("ld-linux")
     });
-    assert!(placed > samples(&|_| true) * 3 / 4, "{stacks}");
+    assert!(share > 0.75, "{}", tables.folded_samples());
 }

@@ -16,7 +16,7 @@ use crate::{
         scheduler::FirstSleep,
         syscalls::{self, FileLockHolders},
     },
-    store::{Hint, InProgress, IoObject, OwnedSubject, variables::Variable},
+    store::{Counter, Hint, InProgress, IoObject, OwnedSubject, variables::Variable},
 };
 
 /// A row, with what tells its wait from the thread's next.
@@ -248,10 +248,14 @@ fn inspect<R>(
         (identity(&again) == identity(&wait)).then_some(())
     };
     is_still_in_it(cx, components)?;
-    let result = finish(cx, components, &event, object)?;
+    let result = finish(cx, components, &event, object);
+    let lacks_frames = components.annotators.stacks.take_live_failure();
     // A runtime's frames and its lock's owner are read only then.
     if components.annotators.has_runtime(pid) {
         is_still_in_it(cx, components)?;
     }
-    Some((result, identity(&wait)))
+    if lacks_frames {
+        cx.lose(Counter::Runtimes);
+    }
+    Some((result?, identity(&wait)))
 }

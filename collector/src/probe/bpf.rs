@@ -1,6 +1,7 @@
 //! The real [`Kernel`]: the loaded programs and their maps.
 
 use std::{
+    cell::Cell,
     collections::{BTreeMap, BTreeSet},
     os::fd::{AsFd as _, AsRawFd as _, RawFd},
     sync::atomic::Ordering::{Relaxed, SeqCst},
@@ -42,6 +43,8 @@ pub struct Bpf {
     sample_hertz: u64,
     map_fds: Vec<RawFd>,
     shared: SharedMap,
+    /// Some unwind rule has been cached since they were last cleared.
+    has_rules: Cell<bool>,
     slots: Slots,
     muted: HashMap<MapData, u32, u8>,
     runtimes: HashMap<MapData, u32, Plain<RuntimeLayout>>,
@@ -69,6 +72,7 @@ impl Bpf {
             shared,
             slots: Slots(take(ebpf, "SLOTS")?),
             muted: take(ebpf, "MUTED")?,
+            has_rules: Cell::new(false),
             runtimes: take(ebpf, "RUNTIMES")?,
             overflow: OverflowReader::new(take(ebpf, "OVERFLOW_TOTALS")?),
             scheduler: SchedulerMaps {
@@ -184,9 +188,13 @@ impl Kernel for Bpf {
         let random = || hashed[(arch::cycles() >> u8::BITS) as usize % hashed.len()];
         *last = place.unwrap_or_else(random);
         word(*last).store(rule.0, Relaxed);
+        self.has_rules.set(true);
     }
 
     fn clear_unwind_rules(&self) {
+        if !self.has_rules.take() {
+            return;
+        }
         for index in (0..UNWIND_RULES).map(RuleIndex) {
             self.shared.unwind_rule(index).store(UnwindRule::EMPTY.0, Relaxed);
         }

@@ -5,7 +5,7 @@ mod frame;
 
 use std::{ops::Range, sync::Arc};
 
-use collector_common::{Address, Class, Nanos, Op, Registers, Tid};
+use collector_common::{Address, Class, FrameRecord, Nanos, Op, Registers, Tid};
 use hashbrown::HashMap;
 
 use self::{
@@ -214,7 +214,13 @@ impl AddressSpace {
         origin
     }
 
-    pub fn trace(&mut self, mut registers: Registers, stack: &[u8]) -> Trace {
+    /// With `records`, it follows frame pointers that lead out of the copy.
+    pub fn trace(
+        &mut self,
+        mut registers: Registers,
+        stack: &[u8],
+        records: &[FrameRecord],
+    ) -> Trace {
         const DEEPEST: usize = 128;
         let stack = Stack::copied(&registers, stack);
         let mut trace = Trace { is_cut: true, ..Trace::default() };
@@ -237,7 +243,8 @@ impl AddressSpace {
                 trace.is_cut = !self.is_outermost(ip);
                 break;
             };
-            let Some(next) = step.after(previous).take(registers, stack) else { break };
+            let next = step.after(previous).take(registers, stack);
+            let Some(next) = next.or_else(|| step.take_recorded(registers, records)) else { break };
             (registers, previous) = (next, Some(step));
         }
         trace

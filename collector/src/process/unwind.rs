@@ -1,8 +1,8 @@
 //! Steps from a frame to its caller by `.eh_frame`, over a copy of the top of the stack.
 
 use collector_common::{
-    Address, ChainHash, HAS_LINK_REGISTER, LinkRegister, Registers, Slots, Tid, UnwindRule,
-    interpreter,
+    Address, ChainHash, FrameRecord, HAS_LINK_REGISTER, LinkRegister, Registers, Slots, Tid,
+    UnwindRule, interpreter,
 };
 use gimli::{
     BaseAddresses, CfaRule, EhFrame, EhFrameHdr, EndianSlice, FrameDescriptionEntry, LittleEndian,
@@ -130,6 +130,17 @@ impl Step {
         };
         let bp = self.saved_frame_pointer.and_then(saved).unwrap_or(frame.bp);
         Some(Registers { ip, sp: Address(sp), bp, link })
+    }
+
+    /// As [`Step::take`], by what the probes read along the frame pointers.
+    pub fn take_recorded(&self, frame: Registers, records: &[FrameRecord]) -> Option<Registers> {
+        let record = records.iter().find(|it| it.address == frame.bp)?;
+        (*self == Self::FRAME_POINTER).then(|| Registers {
+            ip: strip_signature(record.return_address),
+            sp: Address(frame.bp.0.wrapping_add_signed(self.offset)),
+            bp: record.frame_pointer,
+            link: LinkRegister::UNKNOWN,
+        })
     }
 }
 

@@ -34,6 +34,7 @@ pub struct CallSites {
     /// By the process and the last return address within the copy.
     deep_chains: HashMap<(Pid, Address), DeepChain>,
     keeps_copies: bool,
+    pub has_failed_live: bool,
 }
 
 /// A call chain whose call site lies beyond the copy of the stack.
@@ -113,14 +114,11 @@ impl CallSites {
         let View { wait, frames: named, basis } = view.unwrap_or_else(|| {
             // The last waits of a process are read when its memory has gone.
             let is_readable = || !cx.proc.read_memory(stack.tid, stack.registers.sp, 1).is_empty();
-            // A reading of a thread that has run meanwhile is discarded, so nothing is lost.
-            let has_moved = matches!(stack.sampled, Sampled::Live) && cx.has_run_lately(stack.tid);
-            if stack.kind != Kind::WAKER_STACK
-                && !stack.bytes.is_empty()
-                && !has_moved
-                && is_readable()
-            {
-                cx.lose(Counter::Runtimes);
+            if stack.kind != Kind::WAKER_STACK && !stack.bytes.is_empty() && is_readable() {
+                match stack.sampled {
+                    Sampled::Live => self.has_failed_live = true,
+                    _ => cx.lose(Counter::Runtimes),
+                }
             }
             View::native(Basis::Uncertain)
         });

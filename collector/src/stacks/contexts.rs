@@ -1,7 +1,8 @@
 //! What the probes read of a thread beside its stack: its registers, and its runtime's frames.
 
 use collector_common::{
-    Address, Kind, ListedThread, RuntimeFrame, SavedRegisters, ThreadContext, Tid,
+    Address, FrameRecord, Kind, ListedThread, RuntimeFrame, RuntimeKind, SavedRegisters,
+    ThreadContext, Tid,
 };
 use hashbrown::HashMap;
 
@@ -11,6 +12,7 @@ pub struct Captured {
     sp: Address,
     pub saved: SavedRegisters,
     pub frames: Option<Vec<RuntimeFrame>>,
+    pub frame_records: Vec<FrameRecord>,
 }
 
 /// A thread can be sampled, and wake another, between the two records of one wait.
@@ -22,13 +24,18 @@ pub struct Contexts(HashMap<(Tid, Option<Kind>), Captured>);
 
 impl Contexts {
     pub fn take(&mut self, context: &ThreadContext, frames: &[RuntimeFrame]) {
-        let frames = (context.has_frames != 0).then(|| frames.to_vec());
-        let captured = Captured { sp: context.sp, saved: context.saved, frames };
+        let (frames, frame_records) = match context.runtime {
+            RuntimeKind::NONE => (None, Vec::new()),
+            RuntimeKind::FRAME_POINTERS => (None, bytemuck::must_cast_slice(frames).to_vec()),
+            _ => (Some(frames.to_vec()), Vec::new()),
+        };
+        let captured = Captured { sp: context.sp, saved: context.saved, frames, frame_records };
         self.0.insert((context.tid, Some(context.precedes)), captured);
     }
 
     pub fn take_listed(&mut self, thread: &ListedThread) {
-        let captured = Captured { sp: thread.registers.sp, saved: thread.saved, frames: None };
+        let (sp, saved) = (thread.registers.sp, thread.saved);
+        let captured = Captured { sp, saved, frames: None, frame_records: Vec::new() };
         self.0.insert((thread.tid, None), captured);
     }
 

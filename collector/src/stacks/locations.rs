@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use collector_common::{Address, Registers};
+use collector_common::{Address, FrameRecord, Registers};
 use hashbrown::HashMap;
 
 use super::site::{Annotation, LockSamples, Site};
@@ -57,8 +57,13 @@ impl From<runtimes::Trace> for Calls {
 }
 
 impl Calls {
-    pub fn of(space: &mut AddressSpace, registers: Registers, stack: &[u8]) -> Self {
-        let Trace { calls, starts_unmapped, is_cut } = space.trace(registers, stack);
+    pub fn of(
+        space: &mut AddressSpace,
+        registers: Registers,
+        stack: &[u8],
+        records: &[FrameRecord],
+    ) -> Self {
+        let Trace { calls, starts_unmapped, is_cut } = space.trace(registers, stack, records);
         let locate = |(call, is_own)| {
             space.locate(call).map(|(it, at)| (TracedCall::Native(Arc::clone(it), at), is_own))
         };

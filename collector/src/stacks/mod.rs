@@ -110,6 +110,12 @@ impl Stacks {
         Some(self.call_sites.unwind(cx, space, stack, captured))
     }
 
+    /// Whether a live thread's frames could not be read, since this was last called. That is a loss only
+    /// if the thread has not run meanwhile.
+    pub fn take_live_failure(&mut self) -> bool {
+        std::mem::take(&mut self.call_sites.has_failed_live)
+    }
+
     pub fn take_context(&mut self, cx: &Context, context: &ThreadContext, frames: &[RuntimeFrame]) {
         if cx.writer.tasks().has_thread(context.tid) {
             self.contexts.take(context, frames);
@@ -172,7 +178,8 @@ impl Stacks {
                 return Some(trace.into());
             }
         }
-        Some(Calls::of(space, stack.registers, stack.bytes))
+        let records = self.contexts.of(stack).map_or(&[][..], |it| &it.frame_records);
+        Some(Calls::of(space, stack.registers, stack.bytes, records))
     }
 
     /// It is unwound at once, so that a long sleep keeps no copy alive.
@@ -212,6 +219,9 @@ impl Stacks {
     pub fn read_ahead(&mut self, cx: &mut Context, wait: &wire::Wait) {
         if let Some(bytes) = cx.stack_of(wait, WHOLE_STACK) {
             self.take_sleep_stack(cx, &SleepStack::live(wait, &bytes));
+            if self.take_live_failure() && cx.stack_of(wait, 0).is_some() {
+                cx.lose(Counter::Runtimes);
+            }
         }
     }
 

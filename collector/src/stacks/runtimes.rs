@@ -2,8 +2,11 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use collector_common::{Address, InnerTid, Nanos, Pid, RuntimeFrame, ThreadContext, Tid, UserIds};
-use hashbrown::HashMap;
+use collector_common::{
+    Address, InnerTid, Nanos, Pid, RuntimeFrame, RuntimeKind, RuntimeLayout, ThreadContext, Tid,
+    UserIds,
+};
+use hashbrown::{HashMap, HashSet};
 
 use crate::{
     arch::IS_DESCRIPTOR_BELOW_THREAD_POINTER,
@@ -33,6 +36,8 @@ pub struct Runtimes {
     detected: HashMap<ModuleId, Option<Detected>>,
     /// `None` if its runtime gets only the native view.
     processes: HashMap<Pid, Option<Box<dyn Runtime>>>,
+    /// Those with Go code, which needs no [`Runtime`].
+    go_processes: HashSet<Pid>,
     ids: HashMap<Tid, UserIds>,
     unnamed: HashMap<Tid, Unnamed>,
     next_expiry: Nanos,
@@ -58,6 +63,10 @@ impl Runtimes {
     pub fn detect(&mut self, cx: &mut Context, pid: Pid, space: &AddressSpace) -> Option<()> {
         const MOST_MODULES: usize = 256;
         (!self.processes.contains_key(&pid)).then_some(())?;
+        if space.modules().any(|it| it.is_go()) && self.go_processes.insert(pid) {
+            let layout = RuntimeLayout { kind: RuntimeKind::FRAME_POINTERS, ..Default::default() };
+            cx.kernel.set_runtime(pid, Some(layout));
+        }
         let (detected, bias) = space.biases().find_map(|(module, bias)| {
             let detect = runtimes::detector(module)?;
             if self.detected.len() >= MOST_MODULES {
@@ -92,7 +101,8 @@ impl Runtimes {
     }
 
     pub fn end_process(&mut self, cx: &mut Context, pid: Pid) {
-        if self.processes.remove(&pid).flatten().is_some() {
+        let is_go = self.go_processes.remove(&pid);
+        if self.processes.remove(&pid).flatten().is_some() || is_go {
             cx.kernel.set_runtime(pid, None);
         }
     }

@@ -28,6 +28,18 @@ impl Tables<'_> {
         succeed(&mut self.command(arguments))
     }
 
+    pub fn folded_samples(&self) -> String {
+        self.print(&["flame", "--format=folded", "--view=on-cpu"])
+    }
+
+    /// Of the CPU samples, those whose folded stack is `wanted`.
+    pub fn share_of_samples(&self, wanted: impl Fn(&str) -> bool) -> f64 {
+        let stacks = self.folded_samples();
+        let count = |line: &str| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap();
+        let all: f64 = stacks.lines().map(count).sum();
+        stacks.lines().filter(|it| wanted(it)).map(count).sum::<f64>() / all
+    }
+
     pub fn execute(&self, sql: &str) -> String {
         self.print(&["query", sql])
     }

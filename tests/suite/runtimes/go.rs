@@ -36,3 +36,16 @@ fn goroutines_waits_have_their_times_and_lines_even_when_stripped() {
         assert_eq!(tables.lost("%"), 0);
     }
 }
+
+#[test]
+fn a_sample_on_the_threads_own_stack_has_the_goroutines_frames() {
+    let lab = lab!("go");
+    for bin in versions("go", "/usr/bin") {
+        let mut go = lab.command(bin.join("go"));
+        go.args(["build", "-o", "clock"]).arg(source("clock.go"));
+        lab.build(go.env("GOCACHE", lab.path("cache")).env("CGO_ENABLED", "0"), "clock");
+        let (_, tables) = lab.run(&["--set=cpu_sample_hz=199"], &["./clock"]);
+        let share = tables.share_of_samples(|it| it.contains("main.main;main.watch"));
+        assert!(share > 0.75, "{bin:?}: {share} in {}", tables.folded_samples());
+    }
+}

@@ -10,7 +10,9 @@ mod waits;
 
 use std::sync::Arc;
 
-use collector_common::{Address, DEEP_STACK, InnerTid, MAX_WALKED_FRAMES, RuntimeLayout};
+use collector_common::{
+    Address, DEEP_STACK, InnerTid, MAX_WALKED_FRAMES, RuntimeKind, RuntimeLayout,
+};
 use hashbrown::HashMap;
 
 pub use self::heap::Flags;
@@ -177,7 +179,7 @@ impl Java {
 
 impl Runtime for Java {
     fn layout(&self) -> RuntimeLayout {
-        RuntimeLayout::default()
+        RuntimeLayout { kind: RuntimeKind::STACK, ..RuntimeLayout::default() }
     }
 
     fn examine(
