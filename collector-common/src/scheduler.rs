@@ -76,6 +76,9 @@ pub struct Accounting {
 }
 
 impl Accounting {
+    /// In `woken_at`, for a wake-up that read no clock. The thread seems asleep until it runs.
+    pub const UNTIMED_WAKE: Nanos = Nanos(1);
+
     /// The times with the state that the thread is in.
     pub fn until(&self, now: Nanos) -> Times {
         let mut times = self.times;

@@ -2,6 +2,9 @@
 //!
 //! Each CPU logs who runs on it, but only for a second after a traced thread has had to wait there.
 //! So other processes' switches mostly cost nothing.
+//!
+//! Beyond a rate, and when only the scheduler is traced, times are rounded down to a tick. That samples who
+//! runs at each tick: most runs and waits then have no length, and cost nothing either.
 
 use aya_ebpf::{
     bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST},
@@ -13,8 +16,9 @@ use collector_common::{Contention, Loss, Nanos, Pid, QuickContention, mix};
 use crate::{
     arch::store_fence,
     kernel::{Pointer, add, current_cpu, exchange, field, fresh, offset, opaque},
-    maps::{borrow, lose, shared},
+    maps::{borrow, control, lose, shared},
     task::Task,
+    token_bucket::TokenBucket,
 };
 
 const LOGGING_TIME: Nanos = Nanos(1_000_000_000);
@@ -22,6 +26,10 @@ const LOG_LEN: u64 = 32;
 /// Runs of one process that lie this close together share an entry.
 const MERGED_WITHIN: Nanos = Nanos(1_000_000);
 const MERGED_ENTRIES: u64 = 4;
+
+/// About 1 ms, which drifts against the kernel's tick and programs' timers.
+const TICK: u64 = 1 << 20;
+type ExactWaits = TokenBucket<200, 1000>;
 
 /// One or more runs of one process.
 struct Entry {
@@ -57,6 +65,9 @@ pub struct Log {
     /// Zero while nothing is logged.
     until: Nanos,
     last_switch: Nanos,
+    /// The bits that times lose.
+    rounding: u64,
+    exact_waits: ExactWaits,
     newest: u64,
     /// A count of [`blame`]'s. In a map, the verifier does not follow each of its values.
     too_old: u64,
@@ -76,6 +87,11 @@ fn log() -> Option<&'static mut Log> {
 }
 
 impl Log {
+    #[inline(always)]
+    fn round(&self, time: Nanos) -> Nanos {
+        Nanos(time.0 & !self.rounding)
+    }
+
     /// 0 is the newest.
     #[inline(always)]
     fn entry(&mut self, age: u64) -> &mut Entry {
@@ -85,6 +101,10 @@ impl Log {
     /// A run goes on from one thread to another of its process.
     #[inline(always)]
     pub fn add_switch(&mut self, prev: Task, next: Task, now: Nanos) {
+        let now = self.round(now);
+        if now <= self.last_switch {
+            return;
+        }
         let key: u32 = prev.0.load(field!(task_pid));
         if key == 0 {
             self.last_switch = now;
@@ -98,7 +118,7 @@ impl Log {
     fn add_run(&mut self, task: Task, now: Nanos) {
         let start = core::mem::replace(&mut self.last_switch, now);
         if now > self.until {
-            self.until = Nanos(0);
+            (self.until, self.rounding) = (Nanos(0), 0);
         }
         let key: u32 = task.0.load(field!(task_pid));
         if key == 0 {
@@ -121,12 +141,24 @@ impl Log {
     #[inline(never)]
     fn add_entry(&mut self, task: Task, start: Nanos, end: Nanos) {
         self.newest = self.newest.wrapping_add(1);
-        let (entry, leader) = (self.entry(0), Pointer(task.0.plain().word(offset!(task_leader))));
+        let entry = self.entry(0);
         (entry.start, entry.end, entry.on_cpu) = (start, end, end.since(start));
         (entry.gap_start, entry.gap_end) = (start, start);
         (entry.key, entry.pid) = (task.0.load(field!(task_pid)), task.pid());
-        entry.name = [leader.word(offset!(task_comm)), leader.word(offset!(task_comm) + 8)];
+        entry.name = process_name(task);
     }
+}
+
+#[inline(always)]
+fn process_name(task: Task) -> [u64; 2] {
+    let leader = Pointer(task.0.plain().word(offset!(task_leader)));
+    [leader.word(offset!(task_comm)), leader.word(offset!(task_comm) + 8)]
+}
+
+#[inline(always)]
+fn contention(waiter: Pid, contender: Task) -> Contention {
+    let name = bytemuck::must_cast(process_name(contender));
+    Contention { waiter, contender: contender.pid(), name }
 }
 
 /// This CPU's log, if it is being kept.
@@ -156,13 +188,31 @@ extern "C" fn log_run(now: u64) -> u32 {
     0
 }
 
-/// A thread of `waiter` gets this CPU, after `waited` nanoseconds in the run queue.
+/// A thread of `waiter` gets this CPU, after it has `waited` in the run queue.
+#[inline(always)]
+pub fn take_wait(waiter: Pid, now: Nanos, waited: Nanos) {
+    let Some(log) = log() else { return };
+    let (from, now) = (log.round(now.since(waited)), log.round(now));
+    if from != now {
+        blame(waiter.0, from.0, now.0);
+    }
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn blame(waiter: u32, now: u64, waited: u64) -> u32 {
+extern "C" fn blame(waiter: u32, from: u64, now: u64) -> u32 {
     keep_logging(Nanos(now));
-    let (Some(log), from) = (log(), Nanos(now.saturating_sub(waited))) else { return 0 };
-    if log.last_switch != Nanos(now) {
+    let (Some(log), from) = (log(), Nanos(from)) else { return 0 };
+    let is_exact = control().traces_calls() || log.exact_waits.take(Nanos(now));
+    log.rounding = if is_exact { 0 } else { TICK - 1 };
+    // Mostly the run that goes on began before the wait, and there is no other to look for.
+    if log.last_switch <= from
+        && let Some(total) = quick_total(contention(Pid(waiter), Task::current()))
+    {
+        add(total, Nanos(now).since(from).0);
+        return 0;
+    }
+    if log.last_switch < Nanos(now) {
         log_run(now);
     }
     // An entry may have been extended after the next few were made.

@@ -6,25 +6,21 @@
 
 use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{
-    Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand, FutexSleep,
-    GIL_SKIPPED, GilState, Nanos, Op, Pid, Slot, State, UnwindRule, Wait, WaitFlags, Waiting,
-    WakeFlags, WakeKind, mix,
+    Accounting, Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand,
+    FutexSleep, GIL_SKIPPED, GilState, Nanos, Op, Pid, Slot, State, UnwindRule, Wait, WaitFlags,
+    Waiting, WakeFlags, WakeKind, mix,
 };
 
 use crate::{
     arch::{Regs, SYS_FUTEX, store_fence},
     cpu_ring, decode,
-    kernel::barrier,
-    maps::{borrow, control},
-    sleep_cause, slot,
+    kernel::{barrier, fresh},
+    maps::{Global, borrow, control},
+    run_queue, sleep_cause, slot,
     task::Task,
+    token_bucket::TokenBucket,
+    wake,
 };
-
-/// All frames are read up to 1,000 sleeps a second on each CPU, in bursts of up to 1,000.
-const INTERVAL: Nanos = Nanos(1_000_000);
-const BURST: Nanos = Nanos(1000 * INTERVAL.0);
-/// Sampling stops this soon after the rate has dropped.
-const LINGER: Nanos = Nanos(100_000_000);
 
 /// Python's switch interval, after which a sleep for the GIL times out. A lower `stack_threshold`
 /// asks for the stacks of these sleeps.
@@ -33,15 +29,22 @@ const LONGEST_SLEEP: Nanos = Nanos(5_000_000);
 const FUTEXES: u64 = 128;
 
 struct Sampler {
-    /// A token bucket, from which skipped sleeps take too. Otherwise the sleeps that follow a pause
-    /// would get the tokens, and be favoured.
-    refilled_at: Nanos,
+    /// While it lasts, all frames are read.
+    reads: TokenBucket<1000, 1000>,
     /// From a futex to a call site that sleeps on it.
     sites: [UnwindRule; FUTEXES as usize],
 }
 
 #[map]
 static GIL_SAMPLER: PerCpuArray<Sampler> = PerCpuArray::with_max_entries(1, 0);
+
+/// Until it is set, a wake-up need not look for a skipped sleep.
+static HAS_SKIPPED: Global<u32> = Global::zeroed();
+
+#[inline(always)]
+fn has_skipped() -> bool {
+    fresh(HAS_SKIPPED.get()) != 0
+}
 
 /// `None` unless every futex wait is one sleep, and is timed.
 #[inline(always)]
@@ -67,10 +70,8 @@ impl Sampler {
 
     #[inline(always)]
     fn pick(&mut self, now: Nanos, seed: u32) -> GilState {
-        let debt = self.refilled_at.since(now).0;
-        self.refilled_at = Nanos(now.0 + (debt + INTERVAL.0).min(BURST.0 + LINGER.0));
         let random = mix(seed.into(), now.0) >> u32::BITS;
-        if debt < BURST.0 {
+        if self.reads.take(now) {
             GilState::READ
         } else if random.is_multiple_of(u64::from(GIL_SKIPPED) + 1) {
             GilState::SAMPLED
@@ -130,17 +131,38 @@ fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> 
     Some(())
 }
 
+/// Notes the thread that ends a skipped sleep. False for any other wake-up.
+///
+/// It reads no clock. The kernel's own count tells the time in the run queue, once the thread runs.
+#[inline(always)]
+pub fn wake_skipped(woken: Task, local: u64) -> bool {
+    if !has_skipped() || !run_queue::is_timed() {
+        return false;
+    }
+    let Some(slot) = slot::find(woken.tid()).filter(|it| it.gil == GilState::SKIPPED) else {
+        return false;
+    };
+    let is_noted = wake::record_sibling(&mut slot.wake, woken, local);
+    if is_noted {
+        slot.accounting.woken_at = Accounting::UNTIMED_WAKE;
+    }
+    is_noted
+}
+
 /// For a wake-up that overtakes its sleep. Amid skipped sleeps that one is nearly always for the GIL, and
 /// it ends at once whatever it is for.
 #[inline(always)]
 pub fn would_skip(slot: &Slot, now: Nanos) -> bool {
     slot.gil != GilState::UNUSED
         && slot.accounting.state == State::RUNNING
-        && sampler().is_some_and(|it| it.refilled_at.since(now) >= BURST)
+        && sampler().is_some_and(|it| it.reads.is_empty(now))
 }
 
 #[inline(never)]
 fn prepare(slot: &mut Slot, task: Task, regs: Regs) {
+    if !has_skipped() {
+        *HAS_SKIPPED.get() = 1;
+    }
     slot::prepare(slot, task.pid(), task.tid(), regs, Class::FUTEX, Op::WAIT);
     decode::clear_lock_memory(&mut slot.wait);
     (slot.wait.call, slot.wait.flags) = (CallNumber(SYS_FUTEX as u16), WaitFlags::TIMED);

@@ -20,10 +20,16 @@ pub fn falls_asleep(accounting: &mut Accounting, task: Task) {
 /// Longer than any wait. No `Option`: the verifier refuses the undefined payload of a `None`.
 pub const UNKNOWN: Nanos = Nanos(i64::MAX as u64);
 
+/// Whether the kernel has what [`time_queued`] needs.
+#[inline(always)]
+pub fn is_timed() -> bool {
+    offset!(task_run_delay) != 0 && offset!(task_queue) != 0 && offset!(queue_cpu) != 0
+}
+
 /// For how long the kernel has had the thread in its queues since it slept, or [`UNKNOWN`].
 #[inline(always)]
 pub fn time_queued(accounting: &Accounting, task: Task) -> Nanos {
-    if offset!(task_run_delay) == 0 || offset!(task_queue) == 0 || offset!(queue_cpu) == 0 {
+    if !is_timed() {
         return UNKNOWN;
     }
     let since = Nanos(task.0.load(field!(task_last_queued)));

@@ -38,11 +38,17 @@ fn word(base: u64, offset: u16) -> u64 {
     read_user(base.wrapping_add(offset.into())).0
 }
 
+/// The current thread's `pthread_t`.
+#[inline(always)]
+fn own_descriptor(offset: u32) -> u64 {
+    Task::current().thread_pointer().0.wrapping_sub(offset.into())
+}
+
 /// Zero if the thread has none.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn find_thread_state(thread_offset: u32, descriptor_offset: u32) -> u64 {
-    let own = Task::current().thread_pointer().0.wrapping_sub(descriptor_offset.into());
+    let own = own_descriptor(descriptor_offset);
     for key in 0..KEYS_SEARCHED {
         let state: u64 = read_user(own.wrapping_add(FIRST_KEY + key * KEY_SIZE)).0;
         if state != 0 && word(state, thread_offset as u16) == own {
@@ -52,14 +58,33 @@ extern "C" fn find_thread_state(thread_offset: u32, descriptor_offset: u32) -> u
     0
 }
 
-/// The innermost frame of a [`RuntimeKind::FRAME_LIST`], or zero.
+/// Of a [`RuntimeKind::FRAME_LIST`], or zero.
 #[inline(always)]
-pub fn first_frame(layout: &RuntimeLayout) -> u64 {
-    let state = opaque(find_thread_state(layout.thread.into(), layout.descriptor_offset.into()));
-    if state == 0 {
-        return 0;
+pub fn thread_state(layout: &RuntimeLayout) -> u64 {
+    opaque(find_thread_state(layout.thread.into(), layout.descriptor_offset.into()))
+}
+
+/// The innermost frame, or zero.
+#[inline(always)]
+pub fn first_frame(layout: &RuntimeLayout, state: u64) -> u64 {
+    if state == 0 { 0 } else { frame_from(layout, word(state, layout.first)) }
+}
+
+/// The same for a `state` that may have become another thread's.
+#[inline(always)]
+pub fn first_frame_if_own(layout: &RuntimeLayout, state: u64, memory: &mut impl UserMemory) -> u64 {
+    let both = Nearby { below: 0, above: layout.thread.wrapping_sub(layout.first) % 256 };
+    let mut field = |offset: u16| memory.word(state.wrapping_add(offset.into()), both);
+    let (first, thread) = (field(layout.first), field(layout.thread));
+    if thread == own_descriptor(layout.descriptor_offset.into()) {
+        frame_from(layout, first)
+    } else {
+        0
     }
-    let first = word(state, layout.first);
+}
+
+#[inline(always)]
+fn frame_from(layout: &RuntimeLayout, first: u64) -> u64 {
     if layout.has_second == 0 { first } else { word(first, layout.second) }
 }
 
@@ -160,7 +185,7 @@ extern "C" fn push_context(precedes: u32, sp: u64, flags: u32) -> u64 {
         Some(layout) if layout.kind == RuntimeKind::FRAME_LIST => {
             ring::push_waking(is_new, |record: &mut Record<RuntimeFrame, TRACE_FRAMES>| {
                 fill(&mut record.context, RuntimeKind::FRAME_LIST);
-                let mut at = first_frame(layout);
+                let mut at = first_frame(layout, thread_state(layout));
                 for (index, frame) in record.frames.iter_mut().enumerate() {
                     if at == 0 {
                         break;

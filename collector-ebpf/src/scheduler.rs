@@ -1,10 +1,10 @@
 //! `sched_switch` and `sched_waking`: move each traced thread from state to state.
 
 use aya_ebpf::{EbpfContext as _, macros::btf_tracepoint, programs::BtfTracePointContext};
-use collector_common::{Nanos, SHORTEST_CONTENTION, Slot, State, Waiting};
+use collector_common::{Accounting, Nanos, SHORTEST_CONTENTION, Slot, State, Waiting};
 
 use crate::{
-    accounting, clock, contenders,
+    accounting, clock, contenders, gil,
     kernel::{barrier, field, opaque, put, typed_arg},
     run_queue, sleep, slot,
     targets::is_traced,
@@ -74,7 +74,7 @@ fn switch_in(task: Task, now: Nanos) {
     };
     let away = start_running(slot, task, now, in_queue);
     if away.queued >= SHORTEST_CONTENTION {
-        contenders::blame(task.pid().0, now.0, away.queued.0);
+        contenders::take_wait(task.pid(), now, away.queued);
     }
     if state == State::FIRST_SLEEP {
         accounting::report(slot, task.pid(), task.tid());
@@ -135,6 +135,9 @@ fn start_running(slot: &mut Slot, task: Task, now: Nanos, in_queue: Nanos) -> Of
         put(&mut slot.wake, [0; 2]);
         slot.accounting.woken_at =
             if in_queue == run_queue::UNKNOWN { now } else { now.since(in_queue) };
+    } else if slot.accounting.woken_at == Accounting::UNTIMED_WAKE && in_queue == run_queue::UNKNOWN
+    {
+        slot.accounting.woken_at = now;
     }
     let ready = if state.is_asleep() { slot.accounting.woken_at.at_least(since) } else { since };
     let waited = now.since(ready);
@@ -159,6 +162,9 @@ fn start_running(slot: &mut Slot, task: Task, now: Nanos, in_queue: Nanos) -> Of
 fn sched_waking(context: BtfTracePointContext) -> i32 {
     let woken = Task(typed_arg(&context, 0));
     if !is_traced(woken.pid()) {
+        return 0;
+    }
+    if gil::wake_skipped(woken, context.as_ptr() as u64) {
         return 0;
     }
     // First, since a read of the clock waits for all earlier loads.

@@ -10,8 +10,9 @@ use aya_ebpf::{
     maps::HashMap,
 };
 use collector_common::{
-    Address, CallNumber, CallSiteId, Class, DEEP_STACK, KernelAddress, KernelSymbol, Kind, Nanos,
-    SleepFlags, Slot, State, UNKNOWN_RESULT, WHOLE_STACK, Wait, WaitFlags, Waiting, mix,
+    Address, CallNumber, CallSiteId, Class, DEEP_STACK, GilState, KernelAddress, KernelSymbol,
+    Kind, Nanos, SleepFlags, Slot, State, UNKNOWN_RESULT, WHOLE_STACK, Wait, WaitFlags, Waiting,
+    mix,
 };
 
 use crate::{
@@ -22,7 +23,6 @@ use crate::{
     maps::{Global, borrow, control},
     ring,
     runtime::{self, Purpose},
-    scratch::Scratch,
     sleep_cause, slot, stack,
     task::Task,
     task_record::{changed_user, register_thread},
@@ -57,7 +57,7 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
         begin_wait(now.0, sleep_cause::describe(slot, task, regs) == Decoded::Enabled);
         barrier();
     } else if slot.wait.blocked == Nanos(0) {
-        classify(&mut slot.wait, task);
+        classify(slot, task);
         // If `sys_exit` is detached meanwhile, the wait ends where the thread cannot register.
         if slot.registered == 0 {
             register_thread(slot);
@@ -71,9 +71,11 @@ pub fn begin(slot: &mut Slot, task: Task, now: Nanos) -> State {
 }
 
 #[inline(always)]
-fn classify(wait: &mut Wait, task: Task) {
+fn classify(slot: &mut Slot, task: Task) {
+    let wait = &mut slot.wait;
     wait.call = CallNumber(Regs::of_current(task).call_number() as u16);
-    unwind::find_call_site(wait, Some(Scratch::SWITCH));
+    // Only Python's threads gain by the cache.
+    unwind::find_sleep_site(wait, slot.gil != GilState::UNUSED);
     let is_idle = wait.class.is_idle() && !wait.call_site.is_blocked()
         || wait.class == Class::FUTEX && wait.call_site.is_idle();
     wait.sleep.set(SleepFlags::IDLE, is_idle);
@@ -88,7 +90,7 @@ extern "C" fn begin_wait(now: u64, is_enabled: bool) -> u32 {
         slot.last_seen.uid = task.uid();
         changed_user();
     }
-    classify(&mut slot.wait, task);
+    classify(slot, task);
     gil::learn(slot);
     let wait = &mut slot.wait;
     // Only the agent can tell whether a futex wait at a new call site is idle.

@@ -2,7 +2,8 @@
 
 use collector_common::{
     Address, CODE_EPOCHS, CallSiteId, ChainHash, MAX_WALKED_FRAMES, Pid, Registers, RuleIndex,
-    RuntimeFrame, RuntimeKind, SITE_FRAMES, UNWIND_RULES, UnwindRule, Wait, interpreter,
+    RuntimeFrame, RuntimeKind, RuntimeLayout, SITE_FRAMES, UNWIND_RULES, UnwindRule, Wait,
+    interpreter,
 };
 
 use crate::{
@@ -11,6 +12,7 @@ use crate::{
     maps::{Global, shared},
     runtime,
     scratch::Scratch,
+    site_cache::{Entry, Key},
     user_memory::{Buffered, Nearby, Unbuffered, UserMemory},
 };
 
@@ -46,6 +48,24 @@ pub fn find_call_site(wait: &mut Wait, scratch: Option<Scratch>) {
     }
 }
 
+/// The same for a thread that is falling asleep. See [`crate::site_cache`].
+#[inline(always)]
+pub fn find_sleep_site(wait: &mut Wait, uses_cache: bool) {
+    const SCRATCH: Scratch = Scratch::SWITCH;
+    if wait.call_site != CallSiteId(0) {
+        return;
+    }
+    wait.code_epoch = code_epoch(wait.pid);
+    let key = if uses_cache { Key::of(wait) } else { Key::NONE };
+    if key != Key::NONE {
+        wait.call_site =
+            CallSiteId(walk_runtime_buffered(wait.pid.0, wait.code_epoch, 0, SCRATCH.0, key.0));
+    }
+    if wait.call_site == CallSiteId(0) {
+        wait.call_site = walk(wait.pid, wait.code_epoch, wait.registers, Some(SCRATCH), key);
+    }
+}
+
 /// Of the current thread. Zero if a rule is missing.
 #[inline(always)]
 pub fn call_site(
@@ -53,6 +73,17 @@ pub fn call_site(
     code_epoch: u32,
     frame: Registers,
     scratch: Option<Scratch>,
+) -> CallSiteId {
+    walk(pid, code_epoch, frame, scratch, Key::NONE)
+}
+
+#[inline(always)]
+fn walk(
+    pid: Pid,
+    code_epoch: u32,
+    frame: Registers,
+    scratch: Option<Scratch>,
+    key: Key,
 ) -> CallSiteId {
     let chain = ChainHash::begin(pid, code_epoch).then(frame.ip).0;
     let (sp, bp, link) = (frame.sp.0, frame.bp.0, frame.link.get().0);
@@ -63,7 +94,7 @@ pub fn call_site(
     };
     CallSiteId(match scratch {
         _ if !CallSiteId(site).is_partial() => site,
-        Some(scratch) => walk_runtime_buffered(pid.0, code_epoch, site, scratch.0),
+        Some(scratch) => walk_runtime_buffered(pid.0, code_epoch, site, scratch.0, key.0),
         None => walk_runtime(pid.0, code_epoch, site),
     })
 }
@@ -83,14 +114,20 @@ extern "C" fn walk_stack_buffered(chain: u64, sp: u64, bp: u64, link: u64, scrat
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn walk_runtime(pid: u32, code_epoch: u32, partial: u32) -> u32 {
-    follow_runtime(Pid(pid), code_epoch, CallSiteId(partial), Unbuffered)
+    follow_runtime(Pid(pid), code_epoch, CallSiteId(partial), Key::NONE, Unbuffered)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn walk_runtime_buffered(pid: u32, code_epoch: u32, partial: u32, scratch: u32) -> u32 {
+extern "C" fn walk_runtime_buffered(
+    pid: u32,
+    code_epoch: u32,
+    partial: u32,
+    scratch: u32,
+    key: u64,
+) -> u32 {
     Buffered::new(Scratch(scratch))
-        .map_or(0, |it| follow_runtime(Pid(pid), code_epoch, CallSiteId(partial), it))
+        .map_or(0, |it| follow_runtime(Pid(pid), code_epoch, CallSiteId(partial), Key(key), it))
 }
 
 /// Moves `last` on to the rule that it finds.
@@ -109,21 +146,52 @@ fn final_rule(mut last: RuleIndex, chain: ChainHash) -> u32 {
     next_rule(&mut last, chain).filter(|it| it.is_final()).map_or(0, |it| it.call_site().0)
 }
 
-/// Completes a call site by the runtime's frames.
+/// The native half of the call site and the innermost frame, from the cache.
+#[inline(always)]
+fn recall(layout: &RuntimeLayout, key: Key, memory: &mut impl UserMemory) -> (CallSiteId, u64) {
+    match key.entry().filter(|it| it.key == key) {
+        Some(it) => (it.partial, runtime::first_frame_if_own(layout, it.thread_state, memory)),
+        None => (CallSiteId(0), 0),
+    }
+}
+
+/// Completes a call site by the runtime's frames. With a `key`, a `partial` of zero is looked up in the
+/// cache, and any other is stored there.
 #[inline(always)]
 fn follow_runtime(
     pid: Pid,
     code_epoch: u32,
-    partial: CallSiteId,
+    mut partial: CallSiteId,
+    key: Key,
     mut memory: impl UserMemory,
 ) -> u32 {
     let Some(layout) = runtime::layout(pid) else { return 0 };
-    let mut chain = ChainHash::begin(pid, code_epoch).after_site(partial);
-    let mut last = RuleIndex::start(chain);
+    let start = ChainHash::begin(pid, code_epoch);
     if layout.kind == RuntimeKind::WAIT_EVENT {
-        return final_rule(last, chain.then(runtime::wait_event(layout).place()));
+        let chain = start.after_site(partial);
+        return final_rule(
+            RuleIndex::start(chain),
+            chain.then(runtime::wait_event(layout).place()),
+        );
     }
-    let mut at = runtime::first_frame(layout);
+    let mut at;
+    if key != Key::NONE && partial == CallSiteId(0) {
+        (partial, at) = recall(layout, key, &mut memory);
+        // A state that has been freed has no frames.
+        if at == 0 {
+            return 0;
+        }
+    } else {
+        let thread_state = runtime::thread_state(layout);
+        if key != Key::NONE
+            && let Some(entry) = key.entry()
+        {
+            *entry = Entry { key, partial, thread_state };
+        }
+        at = runtime::first_frame(layout, thread_state);
+    }
+    let mut chain = start.after_site(partial);
+    let mut last = RuleIndex::start(chain);
     for _ in 0..SITE_FRAMES {
         if at == 0 {
             return final_rule(last, chain.then(RuntimeFrame::default().place()));

@@ -49,13 +49,23 @@ fn hrtimer_expire_exit(_: BtfTracePointContext) -> i32 {
     set_in_timer(false)
 }
 
+#[inline(always)]
+fn is_in_timer() -> bool {
+    IN_TIMER.get(0).is_some_and(|flag| *flag != 0)
+}
+
 /// `local` is the address of something on the stack in use.
 #[inline(always)]
-fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
+fn is_on_own_stack(task: Task, local: u64) -> bool {
     let stack = task.kernel_stack().0;
-    if IN_TIMER.get(0).is_some_and(|flag| *flag != 0) {
+    local >= stack && local < opaque(stack + kernel_stack_size())
+}
+
+#[inline(always)]
+fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
+    if is_in_timer() {
         WakeKind::TIMER
-    } else if local < stack || local >= opaque(stack + kernel_stack_size()) || task.is_idle() {
+    } else if !is_on_own_stack(task, local) || task.is_idle() {
         WakeKind::INTERRUPT
     } else if task.is_kernel_thread() {
         WakeKind::KERNEL_THREAD
@@ -64,6 +74,28 @@ fn context_of(task: Task, regs: Regs, local: u64) -> WakeKind {
     } else {
         WakeKind::INTERRUPT
     }
+}
+
+/// A futex call sends no signal while it lasts.
+#[inline(always)]
+fn is_in_futex_call(regs: Regs) -> bool {
+    regs.call_number() == SYS_FUTEX && regs.is_unfinished()
+}
+
+/// The fast path, for a futex call by another thread of the same process. False for any other waker.
+#[inline(always)]
+pub fn record_sibling(wake: &mut Wake, woken: Task, local: u64) -> bool {
+    let task = Task::current();
+    let (pid, regs) = (task.pid(), Regs::of_current(task));
+    let is_sibling = pid == woken.pid()
+        && is_in_futex_call(regs)
+        && !is_in_timer()
+        && is_on_own_stack(task, local);
+    if is_sibling {
+        put(wake, [0; 2]);
+        (wake.kind, wake.pid, wake.tid) = (WakeKind::THREAD, pid, task.tid());
+    }
+    is_sibling
 }
 
 /// Fills in the slot of the thread that is being woken `now`.
@@ -76,9 +108,8 @@ pub fn record(slot: &mut Slot, woken: Task, now: Nanos, local: u64) {
     put(wake, [0; 2]);
     let regs = Regs::of_current(task);
     wake.kind = context_of(task, regs, local);
-    // A futex call sends no signal while it lasts, and the sets of signals are seldom in the cache.
-    let is_by_futex =
-        wake.kind == WakeKind::THREAD && regs.call_number() == SYS_FUTEX && regs.is_unfinished();
+    // The sets of signals are seldom in the cache.
+    let is_by_futex = wake.kind == WakeKind::THREAD && is_in_futex_call(regs);
     wake.flags.set(WakeFlags::SIGNAL, !is_by_futex && woken.has_signal());
     wake.flags.set(WakeFlags::UNINTERRUPTIBLE, woken.is_uninterruptible());
     if matches!(wake.kind, WakeKind::THREAD | WakeKind::KERNEL_THREAD) {

@@ -1,12 +1,13 @@
 """Its threads wait for the GIL seldom and long at one line, and then often and briefly at another,
-for longer in all. It prints how often the kernel saw them sleep."""
+for longer in all. It prints how often the kernel saw them sleep, and their nanoseconds on a CPU and
+in the run queue."""
 
 import hashlib
 import resource
 import threading
 import time
 
-sleeps, block = [], bytes(32768)
+counts, block = [], bytes(32768)
 
 
 def work():
@@ -15,7 +16,8 @@ def work():
     end = time.monotonic() + 3
     # Hashing a large block gives up the GIL.
     while time.monotonic() < end: hashlib.sha256(block), sum(range(3000))  # site: often
-    sleeps.append(resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw)
+    with open("/proc/thread-self/schedstat") as file: times = file.read().split()[:2]
+    counts.append([resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw, *map(int, times)])
 
 
 threads = [threading.Thread(target=work, name=f"worker {at}") for at in range(5)]
@@ -23,4 +25,4 @@ for thread in threads:
     thread.start()
 for thread in threads:
     thread.join()
-print(sum(sleeps))
+print(*map(sum, zip(*counts)))

@@ -139,15 +139,20 @@ fn a_starved_program_waits_in_the_run_queue_behind_a_named_process() {
 #[test]
 fn the_contenders_of_short_turns_add_up_to_the_time_in_the_run_queue() {
     let lab = lab!("cc");
-    let (mut puppet, agent) = lab.trace("states", &["--light"]);
-    let _hog = starve(&lab, &mut puppet, "take_turns");
-    measure(&mut puppet, &agent, |it| _ = it.step("take_turns 2000")).assert_run_delay();
-    assert_rows!(
-        agent,
-        "SELECT sum(SUM_TIMER_RUNQUEUE) / (SELECT SUM_TIMER_RUNQUEUE FROM time_summary_global) BETWEEN 0.9 AND 1.01, \
-         sum(SUM_TIMER_RUNQUEUE * (NAME = 'hog')) > 4e11 FROM cpu_contenders",
-        [[1, 1]]
-    );
+    // At this rate, light tracing samples them.
+    for (mode, most) in [(&[][..], 1.01), (&["--light"], 1.1)] {
+        let (mut puppet, agent) = lab.trace("states", mode);
+        let _hog = starve(&lab, &mut puppet, "take_turns");
+        measure(&mut puppet, &agent, |it| _ = it.step("take_turns 3000")).assert_run_delay();
+        assert_rows!(
+            agent,
+            format!(
+                "SELECT sum(SUM_TIMER_RUNQUEUE) / (SELECT SUM_TIMER_RUNQUEUE FROM time_summary_global) BETWEEN 0.9 AND {most}, \
+                 sum(SUM_TIMER_RUNQUEUE * (NAME = 'hog')) > 6e11 FROM cpu_contenders"
+            ),
+            [[1, 1]]
+        );
+    }
 }
 
 /// A cgroup, of either version, that allows a fifth of a CPU.

@@ -109,7 +109,7 @@ fn contenders() -> Relation {
     .column("NAME", Text, |(_, key)| key.as_ref().map(|(_, label)| Value::name(&label.name)))
     .column("IS_TARGET", Name, |(it, key)| key.as_ref().map(|_| it.is_target()))
     .column("SUM_TIMER_RUNQUEUE", Picos, |(it, _)| it.time.picos())
-    .about("The part of the target's time in the run queue. Waits under 100 us are put down to nobody")
+    .about("The part of the target's time in the run queue. Waits under 100 us are put down to nobody. With --light, an estimate beyond 200 waits a second on a CPU")
     .truncates(Truncate::Contenders)
     .named("cpu_contenders", "Who had the CPU while a target waited for it")
 }

@@ -66,7 +66,19 @@ fn at_a_high_rate_only_the_lines_of_the_gil_are_sampled_and_they_are_weighted() 
         let (python, program) = (bin.join("python3"), source("busy.py"));
         let command = [python.to_str().unwrap(), program.to_str().unwrap()];
         let (output, tables) = lab.run(&["--light", "--record", history], &command);
-        let sleeps: i64 = text(&output.stdout).trim().parse().unwrap();
+        let counts = text(&output.stdout).split_whitespace().map(|it| it.parse().unwrap());
+        let [sleeps, on_cpu, queued]: [i64; 3] = Vec::from_iter(counts).try_into().unwrap();
+        let [our_cpu, our_queue] = ["CPU", "RUNQUEUE"].map(|state| {
+            tables.number(&format!(
+                "SELECT sum(SUM_TIMER_{state}) DIV 1000 FROM time_summary_by_thread WHERE THREAD_OS_ID != PID"
+            ))
+        });
+        // Stolen time is ours, and not the kernel's.
+        assert!(our_cpu > on_cpu * 97 / 100, "{bin:?}: {our_cpu} for {on_cpu}");
+        assert!(
+            (our_queue - queued).abs() < queued / 20 + 30_000_000,
+            "{bin:?}: {our_queue} for {queued}"
+        );
         let (often, gil) =
             (site("busy.py", "often"), "RUNTIME_EVENT_NAME = 'wait/runtime/python/gil'");
         let sum = |what: &str, rows: &str| {
@@ -146,6 +158,26 @@ fn a_lock_has_its_time_and_each_wait_the_line_that_it_had_then() {
         });
         // Light tracing sees no sleep whose time is up before it begins.
         assert!(one > 10 && (one - another).abs() <= 2, "{bin:?}: {one} and {another}");
+    }
+}
+
+#[test]
+fn sleeps_at_one_depth_of_a_native_stack_keep_their_own_lines() {
+    let lab = lab!("python3");
+    for bin in versions("python", "/usr/bin") {
+        let (python, program) = (bin.join("python3"), source("depths.py"));
+        let (_, tables) =
+            lab.run(&["--light"], &[python.to_str().unwrap(), program.to_str().unwrap()]);
+        let counts = ["shallow", "deep", "beside"].map(|name| {
+            tables.number(&format!(
+                "SELECT COUNT_STAR FROM events_waits_summary_by_source \
+                 WHERE EVENT_NAME LIKE 'wait/idle/%' AND SOURCE = '{}'",
+                site("depths.py", name)
+            ))
+        });
+        // Light tracing sees no sleep whose time is up before it begins.
+        assert!(counts.iter().all(|it| (85..=90).contains(it)), "{bin:?}: {counts:?}");
+        assert_eq!(tables.lost("%"), 0, "{bin:?}");
     }
 }
 
