@@ -5,7 +5,8 @@ use std::num::NonZeroU32;
 use anyhow::{Context as _, Result};
 use aya::{
     Btf, Ebpf, EbpfLoader,
-    programs::{BtfTracePoint, UProbe, uprobe::UProbeScope},
+    maps::{MapData, RingBuf},
+    programs::{BtfTracePoint, UProbe, tp_btf::BtfTracePointLink, uprobe::UProbeScope},
 };
 use waitscope::{
     instrument::Family,
@@ -24,9 +25,16 @@ pub enum Floor {
     Breakpoints,
 }
 
+/// Loaded once, so that it can be attached for many short runs. Dropping it detaches it.
+pub struct Loaded {
+    ebpf: Ebpf,
+    ring: RingBuf<MapData>,
+    programs: Vec<String>,
+    links: Vec<BtfTracePointLink>,
+}
+
 impl Floor {
-    /// Dropping the result detaches it.
-    pub fn attach(self, lab: &Lab, target: Target<'_>) -> Result<Ebpf> {
+    pub fn load(self, lab: &Lab, target: Target<'_>) -> Result<Loaded> {
         let (pid, cgroup) = match target {
             Target::Pid(pid) => (pid, 0),
             Target::Cgroup(cgroup) => (0, cgroup.id),
@@ -36,27 +44,48 @@ impl Floor {
             .override_global("CGROUP", &cgroup, true)
             .load_file(&lab.floor)?;
         let (calls, scheduler) = (["sys_exit", "sys_enter"], ["sched_waking", "sched_switch"]);
-        match self {
-            Self::Empty => on_tracepoints(&mut ebpf, "empty", calls)?,
-            Self::Bare => on_tracepoints(&mut ebpf, "bare", calls)?,
-            Self::EmptyScheduler => on_tracepoints(&mut ebpf, "empty", scheduler)?,
-            Self::BareScheduler => on_tracepoints(&mut ebpf, "bare", scheduler)?,
-            Self::Breakpoints => on_mutexes(&mut ebpf, lab, pid)?,
-        }
-        Ok(ebpf)
+        let programs = match self {
+            Self::Empty => for_tracepoints(&mut ebpf, "empty", calls)?,
+            Self::Bare => for_tracepoints(&mut ebpf, "bare", calls)?,
+            Self::EmptyScheduler => for_tracepoints(&mut ebpf, "empty", scheduler)?,
+            Self::BareScheduler => for_tracepoints(&mut ebpf, "bare", scheduler)?,
+            Self::Breakpoints => on_mutexes(&mut ebpf, lab, pid).map(|()| Vec::new())?,
+        };
+        let ring = ebpf.take_map("RING").context("the ring is missing")?.try_into()?;
+        Ok(Loaded { ebpf, ring, programs, links: Vec::new() })
     }
 }
 
-fn on_tracepoints(ebpf: &mut Ebpf, kind: &str, tracepoints: [&str; 2]) -> Result<()> {
-    let btf = Btf::from_sys_fs()?;
-    for tracepoint in tracepoints {
-        let name = format!("{kind}_{}", tracepoint.rsplit('_').next().unwrap_or_default());
-        let program: &mut BtfTracePoint =
-            ebpf.program_mut(&name).context("a program is missing")?.try_into()?;
-        program.load(tracepoint, &btf)?;
-        program.attach()?;
+impl Loaded {
+    pub fn attach(&mut self) -> Result<()> {
+        for name in &self.programs {
+            let program = program(&mut self.ebpf, name)?;
+            let link = program.attach()?;
+            self.links.push(program.take_link(link)?);
+        }
+        Ok(())
     }
-    Ok(())
+
+    /// Empties the ring too, since a push into a full one would cost less.
+    pub fn detach(&mut self) {
+        self.links.clear();
+        while self.ring.next().is_some() {}
+    }
+}
+
+fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut BtfTracePoint> {
+    Ok(ebpf.program_mut(name).context("a program is missing")?.try_into()?)
+}
+
+/// Loads the programs, and gives their names.
+fn for_tracepoints(ebpf: &mut Ebpf, kind: &str, tracepoints: [&str; 2]) -> Result<Vec<String>> {
+    let btf = Btf::from_sys_fs()?;
+    let load = |tracepoint: &str| {
+        let name = format!("{kind}_{}", tracepoint.rsplit('_').next().unwrap_or_default());
+        program(ebpf, &name)?.load(tracepoint, &btf)?;
+        Ok(name)
+    };
+    tracepoints.into_iter().map(load).collect()
 }
 
 fn on_mutexes(ebpf: &mut Ebpf, lab: &Lab, pid: u32) -> Result<()> {

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 
 use crate::{
     calls::{
@@ -202,6 +202,7 @@ fn web_server(lab: &Lab, runtime: &str, file: &str, source: &str) -> Result<()> 
     for design in steady::designs(lab) {
         // One write is one request.
         steady::compete(lab, Target::Cgroup(&cgroup), (&title, design), || {
+            ensure!(server.0.try_wait()?.is_none(), "the server has ended");
             window_of(design.window, || Ok((load.io_count("syscw")?, cgroup.cpu()?)))
         })?;
     }

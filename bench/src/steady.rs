@@ -8,7 +8,8 @@ use nix::sys::signal::Signal;
 use waitscope::sql::Database as _;
 
 use crate::{
-    calls::{LIGHT, UNTRACED},
+    calls::{BARE_SCHEDULER, LIGHT, UNTRACED},
+    floor::Floor,
     lab::Lab,
     rounds::{WINDOW, Work, take_turns, with_tracer_cpu},
     target::Target,
@@ -27,11 +28,17 @@ pub struct Design {
     settle: Duration,
     /// For each of the lab's.
     rounds: usize,
+    floors: &'static [(&'static str, Floor)],
 }
 
 /// It settles for half of the agent's sleep between drains, so that a run has its full share of them.
-const WHOLE: Design =
-    Design { name: LIGHT.0, window: WINDOW, settle: Duration::from_millis(250), rounds: 20 };
+const WHOLE: Design = Design {
+    name: LIGHT.0,
+    window: WINDOW,
+    settle: Duration::from_millis(250),
+    rounds: 20,
+    floors: &[],
+};
 
 /// Most runs end before the agent drains the ring. A steady server's are little noisier than long ones,
 /// so the same time gives a narrower interval.
@@ -40,6 +47,7 @@ const PROBES: Design = Design {
     window: Duration::from_millis(50),
     settle: Duration::from_millis(20),
     rounds: 150,
+    floors: &[("empty programs", Floor::EmptyScheduler), (BARE_SCHEDULER.0, Floor::BareScheduler)],
 };
 
 pub fn designs(lab: &Lab) -> impl Iterator<Item = Design> {
@@ -62,6 +70,14 @@ fn switch(agent: &mut Agent, on: bool) -> Result<()> {
     Ok(())
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Attached {
+    Nothing,
+    Agent,
+    /// By its place among the design's.
+    Floor(usize),
+}
+
 /// Prints the results under `title`.
 pub fn compete(
     lab: &Lab,
@@ -70,13 +86,28 @@ pub fn compete(
     mut work: impl FnMut() -> Result<Work>,
 ) -> Result<()> {
     let options = ["--light", "--set=grace_period=0"];
-    let (mut agent, mut is_on) = (Agent::start_build(lab, &lab.waitscope, target, &options)?, true);
+    let mut agent = Agent::start_build(lab, &lab.waitscope, target, &options)?;
+    let (mut contenders, mut floors) =
+        (vec![(UNTRACED.0, Attached::Nothing), (design.name, Attached::Agent)], Vec::new());
+    for &(name, floor) in design.floors.iter().filter(|it| lab.is_chosen(it.0)) {
+        contenders.push((name, Attached::Floor(floors.len())));
+        floors.push(floor.load(lab, target)?);
+    }
     thread::sleep(WARM_UP);
     agent.forget_losses()?;
-    let contenders = [(UNTRACED.0, false), (design.name, true)];
-    let results = take_turns(&contenders, design.rounds * lab.rounds, |_, on| {
-        if std::mem::replace(&mut is_on, on) != on {
-            switch(&mut agent, on)?;
+    let mut attached = Attached::Agent;
+    let results = take_turns(&contenders, design.rounds * lab.rounds, |_, wanted| {
+        if wanted != attached {
+            match std::mem::replace(&mut attached, wanted) {
+                Attached::Nothing => {}
+                Attached::Agent => switch(&mut agent, false)?,
+                Attached::Floor(at) => floors[at].detach(),
+            }
+            match wanted {
+                Attached::Nothing => {}
+                Attached::Agent => switch(&mut agent, true)?,
+                Attached::Floor(at) => floors[at].attach()?,
+            }
             thread::sleep(design.settle);
         }
         with_tracer_cpu(|| agent.process.cpu(), &mut work)

@@ -12,7 +12,7 @@ use nix::sys::signal::Signal;
 use waitscope::{serve::Client, sql::Database as _};
 
 use crate::{
-    floor::Floor,
+    floor::{Floor, Loaded},
     lab::{Lab, Process, output, wait_until},
     target::Target,
 };
@@ -53,7 +53,7 @@ pub const OFF_CPU_TIME: Tracer = Tracer::Bpftrace(
 /// Dropping it ends the tracing.
 pub enum Tracing {
     None,
-    Floor { _attached: Box<aya::Ebpf> },
+    Floor { _attached: Box<Loaded> },
     Waitscope(Agent),
     Peer(Process),
 }
@@ -87,7 +87,9 @@ impl Tracer {
         let process = match self {
             Self::None => return Ok(Tracing::None),
             Self::Floor(floor) => {
-                return Ok(Tracing::Floor { _attached: floor.attach(lab, target)?.into() });
+                let mut loaded = floor.load(lab, target)?;
+                loaded.attach()?;
+                return Ok(Tracing::Floor { _attached: loaded.into() });
             }
             Self::Waitscope(options) => {
                 return Agent::start_build(lab, &lab.waitscope, target, options)
