@@ -170,6 +170,11 @@ pub fn short_rate(rate: f64) -> String {
     }
 }
 
+/// As [`short_rate`], but `1.23 M` from a million on, so that it fits a column of fixed width.
+pub fn narrow_rate(rate: f64) -> String {
+    if rate >= 999_999.5 { three_digits((rate / 1e6, "M")) } else { short_rate(rate) }
+}
+
 /// `1,234,567`
 pub fn grouped(count: u64) -> String {
     match count {
@@ -221,6 +226,7 @@ mod tests {
         assert_eq!(short_time(9.999e6), "10.0 us");
         assert_eq!([999.4e9, 999.7e9].map(short_time), ["999 ms", "1.00 s"]);
         assert_eq!([4096.0, 1_048_575.0].map(short_bytes), ["4.00 KiB", "1.00 MiB"]);
+        assert_eq!([999_999.4, 999_999.6].map(narrow_rate), ["999,999", "1.00 M"]);
         assert_eq!(grouped(1_002_003), "1,002,003");
     }
 }

@@ -1,6 +1,9 @@
 //! The report as text, with its columns in line from one section to the next.
 
-use std::fmt::Write as _;
+use std::{
+    fmt::Write as _,
+    iter::{once, repeat},
+};
 
 use unicode_width::UnicodeWidthStr as _;
 
@@ -29,6 +32,8 @@ struct Layout {
     width: usize,
     name_width: usize,
     count_width: usize,
+    /// Of the first cell, where the count of sleeps goes.
+    first_width: usize,
     color: bool,
     /// The threads' time, if it was counted.
     traced: Option<Picos>,
@@ -36,7 +41,7 @@ struct Layout {
 
 /// Each with its indent.
 fn with_its_parts(line: &Line) -> impl Iterator<Item = (&'static str, &Line)> {
-    std::iter::once(("", line)).chain(line.parts.iter().map(|it| (INDENT, it)))
+    once(("", line)).chain(line.parts.iter().map(|it| (INDENT, it)))
 }
 
 fn is_loss(part: &Part) -> bool {
@@ -48,14 +53,18 @@ pub(super) fn text(report: &Report, width: usize, color: bool) -> String {
     let longest = tabular().map(|line| INDENT.len() + line.name.width()).max().unwrap_or(0);
     let most = tabular().filter_map(|line| line.count).max().unwrap_or(0);
     let count_width = 2 + grouped(most).len().max("samples".len());
+    let most_slept = tabular().filter_map(|line| line.slept).max().unwrap_or(0);
+    let first_width = CELL.max(1 + grouped(most_slept).len());
     // The widest row has seven numbers after its count.
-    let name_width = longest.min(width.saturating_sub(count_width + 7 * CELL)).max(NARROWEST_NAME);
+    let numbers = count_width + first_width + 6 * CELL;
+    let name_width = longest.min(width.saturating_sub(numbers)).max(NARROWEST_NAME);
     let traced = report.load.map(|it| it.states.traced());
     let mut layout = Layout {
         text: String::new(),
         width: width.max(60),
         name_width,
         count_width,
+        first_width,
         color,
         traced,
     };
@@ -119,7 +128,9 @@ impl Layout {
     fn row(&self, name: &str, count: &str, cells: &[String], last: &str) -> String {
         let padding = " ".repeat(self.name_width.saturating_sub(name.width()));
         let mut row = format!("{name}{padding}{count:>width$}", width = self.count_width);
-        cells.iter().for_each(|cell| _ = write!(row, "{cell:>CELL$}"));
+        for (cell, width) in cells.iter().zip(once(self.first_width).chain(repeat(CELL))) {
+            let _ = write!(row, "{cell:>width$}");
+        }
         let room = self.width.saturating_sub(row.width() + 2);
         format!("{row}  {}", keep_end(last, room)).trim_end().to_owned()
     }
@@ -127,7 +138,8 @@ impl Layout {
     fn table(&mut self, part: &Part) {
         let Plan { title, count, mut columns, last } = plan(part.section, self.width >= 110);
         columns.retain(|it| self.traced.is_some() || !it.needs_scheduler());
-        columns.truncate(self.width.saturating_sub(self.name_width + self.count_width) / CELL);
+        let taken = self.name_width + self.count_width + self.first_width;
+        columns.truncate((self.width + CELL).saturating_sub(taken) / CELL);
         let blocked = part.section == Section::Blocked;
         let heading =
             |it: &Column| if blocked && *it == Column::Total { "for" } else { it.heading() };
@@ -200,5 +212,28 @@ impl Layout {
                 &format!("{name} = {count}. {}.", detail.as_deref().unwrap_or("See the manual")),
             );
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Load, Totals};
+
+    #[test]
+    fn millions_of_sleeps_stay_apart_from_the_count_and_under_their_heading() {
+        let totals = Totals { count: 41_024_790, slept: Some(41_024_789), ..Totals::default() };
+        let report = Report {
+            title: String::new(),
+            load: Some(Load::default()),
+            findings: None,
+            parts: vec![Part::top(Section::Classes, [Line::new("locks", totals, None)], 1)],
+            notes: Vec::new(),
+        };
+        let text = text(&report, 80, false);
+        let table = Vec::from_iter(text.lines().skip_while(|it| !it.starts_with("Where")).take(2));
+        assert!(table[1].contains(" 41,024,790 41,024,789 "), "{text}");
+        assert_eq!(table[0].find("ept"), table[1].find("789"), "{text}");
+        assert!(table.iter().all(|it| it.len() <= 80), "{text}");
     }
 }

@@ -22,7 +22,7 @@ use super::{
 use crate::{
     cli::{classes::is_idle, findings, render::keep_end},
     text::printable,
-    units::{short_bytes, short_rate, short_time},
+    units::{narrow_rate, short_bytes, short_time},
 };
 
 const LANE_COLORS: [Color; LANES.len()] =
@@ -202,7 +202,7 @@ fn table(state: &State, width: usize, room: usize) -> Vec<Line<'static>> {
     const CELL: usize = 9;
     let mut columns: Vec<Column> = vec![
         ("time/s", Some(Sort::Time), |it| short_time(it.time)),
-        ("waits/s", Some(Sort::Count), |it| short_rate(it.count)),
+        ("waits/s", Some(Sort::Count), |it| narrow_rate(it.count)),
         ("longest", Some(Sort::Longest), |it| short_time(it.longest)),
     ];
     let note = match state.view {

@@ -66,19 +66,20 @@ pub fn lines(database: &mut dyn Database, instrument: &str) -> Result<Vec<String
 
 /// Empty if there are no entries.
 fn section(title: &str, entries: impl Iterator<Item = Entry>) -> Vec<String> {
-    let mut lines = Vec::new();
-    for Entry { frames, count, time } in entries.take(SHOWN) {
+    let (mut lines, entries) = (Vec::new(), Vec::from_iter(entries.take(SHOWN)));
+    let width = entries.iter().map(|it| grouped(it.count).len()).fold(9, usize::max);
+    for Entry { frames, count, time } in entries {
         let mut lead = format!(
-            "{:>9} {:>9}",
+            "{:>9} {:>width$}",
             time.map_or("-".to_owned(), |it| it.to_string()),
             grouped(count)
         );
         for frame in frames.unwrap_or_else(|| vec![Frame::named("(unknown)")]) {
-            lines.push(format!("{:>19}  {frame}", std::mem::take(&mut lead)));
+            lines.push(format!("{:>1$}  {frame}", std::mem::take(&mut lead), 10 + width));
         }
     }
     if !lines.is_empty() {
-        lines.insert(0, format!("{:>9} {:>9}  {title}", "time", "waits"));
+        lines.insert(0, format!("{:>9} {:>width$}  {title}", "time", "waits"));
         lines.push(String::new());
     }
     lines
