@@ -96,13 +96,14 @@ fn a_busy_program_is_on_a_cpu_and_a_sleeping_one_is_idle() {
             "{sleepy:?}"
         );
 
-        let hottest = agent.rows("SELECT STACK, MODE FROM cpu_samples_by_stack LIMIT 1");
+        let hottest =
+            agent.rows("SELECT STACK, MODE, FUNCTION_NAME FROM cpu_samples_by_stack LIMIT 1");
         let stack = hottest[0][0].as_str().unwrap();
         assert!(
             stack.starts_with("grind (") && stack.contains(&site("states.c", "grind")),
             "{stack}"
         );
-        assert_eq!(hottest[0][1], "user");
+        assert!(hottest[0][1] == "user" && hottest[0][2] == "grind", "{hottest:?}");
         assert_eq!(agent.lost("%"), 0);
     }
 }

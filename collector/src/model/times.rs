@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use super::{row::select_all, stacks::StackRef};
 use crate::{
+    frame::Frame,
     sql::Database,
     store::{ThreadId, ThreadState},
     units::Picos,
@@ -137,12 +138,19 @@ pub struct CpuSamples {
     pub count_samples: u64,
     #[serde(deserialize_with = "super::row::or_default")]
     pub sum_timer_estimated: Picos,
+    function_name: Option<String>,
+    source: Option<String>,
 }
 
 impl CpuSamples {
     /// Most samples first.
     pub fn all(database: &mut dyn Database) -> Result<Vec<Self>> {
         select_all(database, "cpu_samples_by_stack")
+    }
+
+    /// The innermost that is the program's own.
+    pub fn own_frame(&self) -> Option<Frame> {
+        Some(Frame { function: self.function_name.clone()?, source: self.source.clone() })
     }
 
     /// What the kernel was doing for the thread. `None` in user mode.

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     arch,
+    frame::Frame,
     store::{
         Handle, Level, SampledStack, Store, ThreadState, TimeStat, Truncate, variables::Variable,
     },
@@ -135,6 +136,9 @@ fn samples() -> Relation {
     fn stack(row: &SampleRow) -> Option<&SampledStack> {
         row.stack.as_ref().map(|(_, it)| &**it)
     }
+    fn own_frame(row: &SampleRow) -> Option<&Frame> {
+        stack(row)?.trace.own_frames().first()
+    }
     let mode = |mode: Mode| MODES.get(usize::from(mode.0)).copied();
     Table::adding_up(sample_rows)
         .column("STACK", Text, |row| stack(row).map(|it| it.trace.name().to_owned()))
@@ -149,6 +153,10 @@ fn samples() -> Relation {
         })
         .about("COUNT_SAMPLES over cpu_sample_hz")
         .column("STACK_ID", Integer, |row| row.stack.as_ref().map(|(it, _)| sampled_stack_id(*it)))
+        .column("FUNCTION_NAME", Text, |row| own_frame(row).map(|it| it.function.clone()))
+        .about("Of the innermost frame that is the program's own, and not the C library's or a runtime's")
+        .column("SOURCE", Text, |row| own_frame(row)?.source.clone())
+        .about("That frame's line")
         .truncates(Truncate::Samples)
         .named(
             "cpu_samples_by_stack",

@@ -122,6 +122,12 @@ fn at_a_high_rate_only_the_lines_of_the_gil_are_sampled_and_they_are_weighted() 
         let report = tables.print(&["report"]);
         let sampled = report.lines().find(|it| it.contains(", sampled"));
         assert!(sampled.is_some_and(|it| it.contains(&often)), "{report}");
+        // Most samples are in the C code that this line calls.
+        let hottest = "SELECT FUNCTION_NAME, SOURCE FROM cpu_samples_by_stack \
+            GROUP BY 1, 2 ORDER BY sum(COUNT_SAMPLES) DESC LIMIT 1";
+        assert_rows!(tables, hottest, [["work", often]]);
+        assert_rows!(lab.history(history, &[]), hottest, [["work", often]]);
+        assert!(report.contains("  called from work (busy.py:"), "{report}");
         assert_eq!(tables.lost("%"), 0, "{bin:?}");
         let first = format!(
             "SELECT SOURCE LIKE 'work ({often})%', BLOCKER_SOURCE LIKE 'work ({often})%' FROM findings WHERE OBJECT_NAME = 'the GIL'"
@@ -161,23 +167,40 @@ fn a_lock_has_its_time_and_each_wait_the_line_that_it_had_then() {
     }
 }
 
+/// The sleeps at each of those sites of a program, in light tracing.
+fn count_sleeps(lab: &Lab, bin: &Path, (name, args): (&str, &[&str]), sites: &[&str]) -> Vec<i64> {
+    let (python, program) = (bin.join("python3"), source(name));
+    let command = [&[python.to_str().unwrap(), program.to_str().unwrap()], args].concat();
+    let (_, tables) = lab.run(&["--light"], &command);
+    assert_eq!(tables.lost("%"), 0, "{bin:?}");
+    let count = |mark: &&str| {
+        tables.number(&format!(
+            "SELECT COUNT_STAR FROM events_waits_summary_by_source \
+             WHERE EVENT_NAME LIKE 'wait/idle/%' AND SOURCE = '{}'",
+            site(name, mark)
+        ))
+    };
+    sites.iter().map(count).collect()
+}
+
 #[test]
 fn sleeps_at_one_depth_of_a_native_stack_keep_their_own_lines() {
     let lab = lab!("python3");
     for bin in versions("python", "/usr/bin") {
-        let (python, program) = (bin.join("python3"), source("depths.py"));
-        let (_, tables) =
-            lab.run(&["--light"], &[python.to_str().unwrap(), program.to_str().unwrap()]);
-        let counts = ["shallow", "deep", "beside"].map(|name| {
-            tables.number(&format!(
-                "SELECT COUNT_STAR FROM events_waits_summary_by_source \
-                 WHERE EVENT_NAME LIKE 'wait/idle/%' AND SOURCE = '{}'",
-                site("depths.py", name)
-            ))
-        });
+        let counts = count_sleeps(&lab, &bin, ("depths.py", &[]), &["shallow", "deep", "beside"]);
         // Light tracing sees no sleep whose time is up before it begins.
         assert!(counts.iter().all(|it| (85..=90).contains(it)), "{bin:?}: {counts:?}");
-        assert_eq!(tables.lost("%"), 0, "{bin:?}");
+    }
+}
+
+#[test]
+fn a_thread_whose_state_is_made_for_each_callback_keeps_its_lines() {
+    let lab = lab!("python3");
+    let library = lab.compile("callbacks", &["-shared", "-fPIC"]);
+    let sites = ["one_odd", "one_even", "other_odd", "other_even"];
+    for bin in versions("python", "/usr/bin") {
+        let counts = count_sleeps(&lab, &bin, ("callbacks.py", &[&library]), &sites);
+        assert!(counts.iter().all(|it| (27..=30).contains(it)), "{bin:?}: {counts:?}");
     }
 }
 

@@ -40,9 +40,13 @@ pub fn programs(database: &mut dyn Database) -> Result<Part> {
     Ok(Part::top(Section::Programs, programs.into_iter().map(line), 5))
 }
 
-/// The line, if the thread was running it, and the caller.
-fn place(frames: &[Frame], is_in_user_mode: bool) -> Option<String> {
-    let line = frames.first()?.source.clone().filter(|_| is_in_user_mode);
+/// In a library, the program's own frame. Otherwise the line, if the thread was running it, and the caller.
+fn place(row: &CpuSamples, frames: &[Frame]) -> Option<String> {
+    let top = frames.first()?;
+    if let Some(own) = row.own_frame().filter(|it| it.without_offset() != top.without_offset()) {
+        return Some(format!("called from {own}"));
+    }
+    let line = top.source.clone().filter(|_| row.kernel_work().is_none());
     let caller = frames.get(1).filter(|it| !it.is_ellipsis()).map(|it| format!("called by {it}"));
     Some(line.into_iter().chain(caller).collect::<Vec<_>>().join(", "))
 }
@@ -61,7 +65,7 @@ pub fn hottest(database: &mut dyn Database) -> Result<Part> {
             functions.entry(name.unwrap_or_else(|| "[code with no file]".to_owned())).or_default();
         *count = count.saturating_add(row.count_samples);
         *time += row.sum_timer_estimated;
-        let source = sources.entry(place(&frames, row.kernel_work().is_none())).or_default();
+        let source = sources.entry(place(&row, &frames)).or_default();
         *source = source.saturating_add(row.count_samples);
     }
     let lines = functions.into_iter().map(|(name, (count, time, sources))| Line {

@@ -97,14 +97,17 @@ impl<'w> Tables<'w> {
 
     pub(super) fn add_cpu(&mut self) {
         let samples = self.sum(|it| {
-            if let Series::Sample(it) = it { Some((it.stack, it.mode, &it.call)) } else { None }
+            let Series::Sample(it) = it else { return None };
+            Some((it.stack, it.own_frame, it.mode, &it.call))
         });
         let mut samples = Vec::from_iter(samples);
         samples.sort_by_key(|it| std::cmp::Reverse(it.1.count));
-        for ((stack, mode, call), it) in samples {
+        for ((stack, own, mode, call), it) in samples {
+            let own = self.window.names.frames(own).into_iter().next();
+            let (function, source) = own.map(|it| (it.function, it.source)).unzip();
             let (stack, mode) =
                 (self.stack(stack), crate::tables::MODES.get(usize::from(mode)).copied());
-            self.push("cpu_samples_by_stack", [stack, row!(MODE: mode, SYSTEM_CALL: call.clone(), COUNT_SAMPLES: it.count, SUM_TIMER_ESTIMATED: time(it.time))]);
+            self.push("cpu_samples_by_stack", [stack, row!(MODE: mode, SYSTEM_CALL: call.clone(), COUNT_SAMPLES: it.count, SUM_TIMER_ESTIMATED: time(it.time), FUNCTION_NAME: function, SOURCE: source.flatten())]);
         }
         for (series, it) in self.window.series() {
             let Series::Contender { waiter, pid, name, is_target } = series else { continue };
