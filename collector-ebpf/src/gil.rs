@@ -6,9 +6,9 @@
 
 use aya_ebpf::{macros::map, maps::PerCpuArray};
 use collector_common::{
-    Accounting, Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand,
-    FutexSleep, GIL_SKIPPED, GilState, Nanos, Op, Pid, Slot, State, UnwindRule, Wait, WaitFlags,
-    Waiting, WakeFlags, WakeKind, mix,
+    Address, CallNumber, CallSiteId, ChainHash, Class, ClassSet, FutexCommand, FutexSleep,
+    GIL_SKIPPED, GilState, Nanos, Op, Pid, Slot, State, UnwindRule, Wait, WaitFlags, Waiting,
+    WakeFlags, WakeKind, mix,
 };
 
 use crate::{
@@ -16,10 +16,9 @@ use crate::{
     cpu_ring, decode,
     kernel::{barrier, fresh},
     maps::{Global, borrow, control},
-    run_queue, sleep_cause, slot,
+    sleep_cause, slot,
     task::Task,
     token_bucket::TokenBucket,
-    wake,
 };
 
 /// Python's switch interval, after which a sleep for the GIL times out. A lower `stack_threshold`
@@ -42,7 +41,7 @@ static GIL_SAMPLER: PerCpuArray<Sampler> = PerCpuArray::with_max_entries(1, 0);
 static HAS_SKIPPED: Global<u32> = Global::zeroed();
 
 #[inline(always)]
-fn has_skipped() -> bool {
+pub fn has_skipped() -> bool {
     fresh(HAS_SKIPPED.get()) != 0
 }
 
@@ -129,24 +128,6 @@ fn try_begin(slot: &mut Slot, task: Task, regs: Regs, now: Nanos) -> Option<()> 
     store_fence(&mut slot.wait.start.0);
     slot.waiting = Waiting::ASLEEP;
     Some(())
-}
-
-/// Notes the thread that ends a skipped sleep. False for any other wake-up.
-///
-/// It reads no clock. The kernel's own count tells the time in the run queue, once the thread runs.
-#[inline(always)]
-pub fn wake_skipped(woken: Task, local: u64) -> bool {
-    if !has_skipped() || !run_queue::is_timed() {
-        return false;
-    }
-    let Some(slot) = slot::find(woken.tid()).filter(|it| it.gil == GilState::SKIPPED) else {
-        return false;
-    };
-    let is_noted = wake::record_sibling(&mut slot.wake, woken, local);
-    if is_noted {
-        slot.accounting.woken_at = Accounting::UNTIMED_WAKE;
-    }
-    is_noted
 }
 
 /// For a wake-up that overtakes its sleep. Amid skipped sleeps that one is nearly always for the GIL, and

@@ -4,7 +4,7 @@ use aya_ebpf::{EbpfContext as _, macros::btf_tracepoint, programs::BtfTracePoint
 use collector_common::{Accounting, Nanos, SHORTEST_CONTENTION, Slot, State, Waiting};
 
 use crate::{
-    accounting, clock, contenders, gil,
+    accounting, clock, contenders,
     kernel::{barrier, field, opaque, put, typed_arg},
     run_queue, sleep, slot,
     targets::is_traced,
@@ -164,7 +164,7 @@ fn sched_waking(context: BtfTracePointContext) -> i32 {
     if !is_traced(woken.pid()) {
         return 0;
     }
-    if gil::wake_skipped(woken, context.as_ptr() as u64) {
+    if wake::record_skipped(woken, context.as_ptr() as u64) {
         return 0;
     }
     // First, since a read of the clock waits for all earlier loads.

@@ -9,8 +9,8 @@ use aya_ebpf::{
     programs::BtfTracePointContext,
 };
 use collector_common::{
-    CallSiteId, DEEP_STACK, GilState, Kind, Nanos, Pid, SHORTEST_SOURCED_SLEEP, SleepFlags, Slot,
-    Tid, Waiting, Wake, WakeFlags, WakeKind, WakerName,
+    Accounting, CallSiteId, DEEP_STACK, GilState, Kind, Nanos, Pid, SHORTEST_SOURCED_SLEEP,
+    SleepFlags, Slot, Tid, Waiting, Wake, WakeFlags, WakeKind, WakerName,
 };
 
 use crate::{
@@ -18,10 +18,10 @@ use crate::{
     gil,
     kernel::{Pointer, field, offset, opaque, put},
     maps::{borrow, control, shared},
-    ring,
+    ring, run_queue,
     runtime::Purpose,
     scratch::Scratch,
-    stack,
+    slot, stack,
     targets::is_traced,
     task::Task,
     unwind, wake_sampling,
@@ -84,7 +84,7 @@ fn is_in_futex_call(regs: Regs) -> bool {
 
 /// The fast path, for a futex call by another thread of the same process. False for any other waker.
 #[inline(always)]
-pub fn record_sibling(wake: &mut Wake, woken: Task, local: u64) -> bool {
+fn record_sibling(wake: &mut Wake, woken: Task, local: u64) -> bool {
     let task = Task::current();
     let (pid, regs) = (task.pid(), Regs::of_current(task));
     let is_sibling = pid == woken.pid()
@@ -96,6 +96,24 @@ pub fn record_sibling(wake: &mut Wake, woken: Task, local: u64) -> bool {
         (wake.kind, wake.pid, wake.tid) = (WakeKind::THREAD, pid, task.tid());
     }
     is_sibling
+}
+
+/// Notes the thread that ends a skipped sleep for the GIL. False for any other wake-up.
+///
+/// It reads no clock. The kernel's own count tells the time in the run queue, once the thread runs.
+#[inline(always)]
+pub fn record_skipped(woken: Task, local: u64) -> bool {
+    if !gil::has_skipped() || !run_queue::is_timed() {
+        return false;
+    }
+    let Some(slot) = slot::find(woken.tid()).filter(|it| it.gil == GilState::SKIPPED) else {
+        return false;
+    };
+    let is_noted = record_sibling(&mut slot.wake, woken, local);
+    if is_noted {
+        slot.accounting.woken_at = Accounting::UNTIMED_WAKE;
+    }
+    is_noted
 }
 
 /// Fills in the slot of the thread that is being woken `now`.
